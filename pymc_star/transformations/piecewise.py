@@ -1,0 +1,125 @@
+"""Transformations given by their values at knots: free cut points, and rescaled Box-Cox pieces."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_star._common import Array, listing
+from pymc_star.transformations.base import (
+    Transformation,
+    as_float,
+    frozen,
+    is_symbolic,
+    locate,
+    namespace,
+)
+from pymc_star.transformations.box_cox import box_cox, box_cox_step, inverse_box_cox
+
+
+class Cutpoints(Transformation):
+    """A transformation given by its cut points, as in an ordered probit model.
+
+    g is linear between the counts, and goes on beyond both ends with the nearest step (with a
+    step of 1 if there is a single value).
+
+    Parameters
+    ----------
+    values : array or PyMC variable
+        g(1), g(2), ...: one dimension, strictly increasing.
+    """
+
+    _variable: ClassVar[dict[str, int]] = {"values": 1}
+    values: Any
+
+    def __init__(self, values: Any) -> None:
+        if isinstance(values, list | tuple) and namespace(*values) is not np:
+            values = namespace(*values).stack(values)
+        if not is_symbolic(values):
+            values = frozen(values)
+        if values.ndim != 1:
+            raise ValueError(f"Cut points need one dimension, not {values.ndim}.")
+        if not is_symbolic(values) and not (
+            values.size and np.isfinite(values).all() and (np.diff(values) > 0).all()
+        ):
+            raise ValueError(
+                f"Cut points must be finite and strictly increasing, unlike [{listing(values)}]. "
+                "Give g(1), g(2), ... and leave out the infinite ends."
+            )
+        vars(self).update(values=values, _name="cut points")
+
+    def __repr__(self) -> str:
+        return f"Cutpoints({self.values!r})"
+
+    def _table(self, xp: Any) -> tuple[Any, Any]:
+        values = as_float(self.values, xp)
+        steps = xp.concatenate([np.ones(1), values[1:] - values[:-1]])
+        return values, xp.concatenate([steps[1:], steps[-1:]])
+
+    def _index(self, t: Any, xp: Any) -> Any:
+        last = as_float(self.values, xp).shape[0] - 1
+        return xp.clip(xp.where(xp.isnan(t), 0.0, xp.floor(t) - 1), 0, last).astype("int64")
+
+    def _forward(self, t: Any, xp: Any) -> Any:
+        (values, steps), k = self._table(xp), self._index(t, xp)
+        return values[k] + steps[k] * (t - (k + 1))
+
+    def _inverse(self, z: Any, xp: Any) -> Any:
+        values, steps = self._table(xp)
+        k = locate(values, z, xp)
+        return k + 1 + (z - values[k]) / steps[k]
+
+    def _step(self, t: Any, xp: Any) -> Any:
+        return self._table(xp)[1][self._index(t, xp)]
+
+    def _conditions(self, xp: Any) -> list[Any]:
+        return [xp.all(self._table(xp)[1] > 0)]
+
+    @property
+    def _joins(self) -> Array:
+        return np.arange(1.0, len(self.values) + 1)
+
+
+def segment_rise(t: Any, knot: Any, lam: Any, xp: Any) -> Any:
+    """The rise from `knot` to t of the Box-Cox curve that has slope 1 at `knot`."""
+    return knot * box_cox(t / knot, xp.log1p((t - knot) / knot), lam, xp)
+
+
+class Segmented(Transformation):
+    """A Box-Cox curve that is stretched by its own factor between each pair of knots.
+
+    `values` and `slopes` are those of g just right of each knot. The knots are whole numbers
+    from 1 up, and the last segment has no end.
+    """
+
+    _variable: ClassVar[dict[str, int]] = {"lam": 0, "values": 1, "slopes": 1}
+    knots: Array
+    lam: Any
+    values: Any
+    slopes: Any
+
+    def __init__(self, knots: Array, lam: Any, values: Any, slopes: Any) -> None:
+        if namespace(lam, values, slopes) is np:
+            lam, values, slopes = float(lam), frozen(values), frozen(slopes)
+        vars(self).update(knots=frozen(knots), lam=lam, values=values, slopes=slopes, _name="joint")
+
+    def __repr__(self) -> str:
+        return f"<joint transformation: Box-Cox with lam={self.lam} in {len(self.knots)} segments>"
+
+    def _segment(self, k: Any, xp: Any) -> list[Any]:
+        return [as_float(part, xp)[k] for part in (self.knots, self.values, self.slopes)]
+
+    def _forward(self, t: Any, xp: Any) -> Any:
+        knot, value, slope = self._segment(locate(self.knots, t, xp), xp)
+        return value + slope * segment_rise(t, knot, self.lam, xp)
+
+    def _inverse(self, z: Any, xp: Any) -> Any:
+        knot, value, slope = self._segment(locate(self.values, z, xp), xp)
+        return knot * inverse_box_cox((z - value) / (slope * knot), self.lam, xp)
+
+    def _step(self, t: Any, xp: Any) -> Any:
+        knot, _, slope = self._segment(locate(self.knots, t, xp), xp)
+        return slope * knot ** (1 - self.lam) * box_cox_step(t, self.lam, xp)
+
+    @property
+    def _joins(self) -> Array:
+        return self.knots
