@@ -1,0 +1,107 @@
+"""Checks of the response and of the weights."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_star._common import Array, check_whole, listing, warn
+from pymc_star.data.columns import as_numbers, check_finite
+
+_USUAL_CODES = [77, 88, 97, 98, 99] + [
+    code
+    for digits in range(3, 10)
+    for code in (*(int(d * digits) for d in "789"), 10**digits - 3, 10**digits - 2)
+]
+
+
+def as_bound(y_max: Any) -> float:
+    """The bound as a float, which is infinite for None."""
+    if y_max is None or y_max == math.inf:
+        return math.inf
+    return float(check_whole("y_max", y_max, 1))
+
+
+def as_codes(missing_codes: Any) -> list[Any]:
+    if missing_codes is None:
+        return []
+    codes = [missing_codes] if np.isscalar(missing_codes) else list(missing_codes)
+    return [code.item() if isinstance(code, np.generic) else code for code in codes]
+
+
+def response_values(column: pd.Series, label: str, missing_codes: list[Any]) -> Array:
+    """The response as floats, with NaN for missing values and for the missing codes."""
+    if words := [code.strip() for code in missing_codes if isinstance(code, str)]:
+        column = column.astype(object).mask(column.astype(str).str.strip().isin(words))
+    values = as_numbers(column, label)
+    if missing_codes:
+        codes = pd.to_numeric(pd.Series(missing_codes, dtype=object), errors="coerce")
+        values[np.isin(values, codes.to_numpy(dtype=float))] = np.nan
+    return values
+
+
+def as_counts(values: Array, label: str, y_max: float, *, codes_option: bool = True) -> Array:
+    """Floats without NaN as int64 counts, or an error that says which are not counts."""
+    if not values.size:
+        return values.astype(np.int64)
+    check_finite(values, label)
+
+    def refuse(bad: Array, fault: str, remedy: str) -> None:
+        if bad.any():
+            found = np.unique(values[bad])
+            mark = f"pass missing_codes=[{listing(found)}]" if codes_option else "set them to NaN"
+            raise ValueError(
+                f"{label} has {fault}: {listing(found)} ({bad.sum():,} of {bad.size:,} rows). "
+                + remedy.format(mark=mark)
+            )
+
+    refuse(
+        values != np.floor(values),
+        "fractional values",
+        "STAR models counts: correct them, or round them yourself if that is what you mean.",
+    )
+    refuse(values < 0, "negative values", "Counts start at 0. If these mean missing, {mark}.")
+    refuse(
+        values > y_max,
+        f"values above y_max={y_max:.0f}",
+        "If they mean missing, {mark}. If they are real, raise y_max or top-code them yourself.",
+    )
+    refuse(values >= 2.0**53, "values too large to tell apart", "Count in larger units.")
+    return values.astype(np.int64)
+
+
+def warn_of_codes(y: Array, label: str, *, codes_option: bool = True) -> None:
+    """Warn of values like 77 or 999 that have no ordinary count near them."""
+    large = np.unique(y[y >= 0.7 * _USUAL_CODES[0]])
+    usual = np.isin(large, _USUAL_CODES)
+    ordinary = large[~usual]
+    alone = [c for c in large[usual] if not ((ordinary > 0.7 * c) & (ordinary < c / 0.7)).any()]
+    if alone:
+        remedy = f"pass missing_codes=[{listing(alone)}]" if codes_option else "set them to NaN"
+        warn(
+            f"{label} has the isolated values {listing(alone)}, which surveys use for 'refused' or "
+            f"'don't know'. They are fitted as counts. If they mean missing, {remedy}."
+        )
+
+
+def check_varies(y: Array, label: str) -> None:
+    if y.min() == y.max():
+        raise ValueError(
+            f"{label} is constant: it is {y[0]} in every row used. Check the column and the rows "
+            "selected; a model needs at least two different counts."
+        )
+
+
+def check_weights(values: Array, label: str, *, whole: bool = False) -> None:
+    check_finite(values, label)
+    if (negative := values < 0).any():
+        raise ValueError(
+            f"{label} has negative weights: {listing(values[negative])}. Weights are at least 0. "
+            "Correct them, or set them to 0 or NaN to leave those rows out."
+        )
+    if whole and (fractional := values > np.floor(values)).any():
+        raise ValueError(
+            f"{label} has fractional values: {listing(values[fractional])}. Frequency weights say "
+            "how often a row occurs. For survey weights use sampling_weights."
+        )

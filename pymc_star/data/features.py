@@ -1,0 +1,53 @@
+"""Predictors for a scikit-learn learner, cleaned as a formula's are but not expanded."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_star._common import Array
+from pymc_star.data.columns import (
+    as_numbers,
+    as_variable,
+    check_finite,
+    mend_zeros,
+    warn_of_odd_levels,
+)
+from pymc_star.data.encoder import complete_rows
+
+
+class FeatureCoder:
+    """Numbers become float64. Categories are left for the learner's own encoder."""
+
+    def __init__(self, *, keeps_missing: bool) -> None:
+        self.keeps_missing = keeps_missing
+        self.numeric: list[bool] | None = None
+
+    def fit(self, X: Any) -> tuple[Any, Array]:
+        if isinstance(X, pd.DataFrame):
+            self.numeric = []
+            for name, column in X.items():
+                clean = as_variable(column, str(name), grouping=False)
+                if isinstance(clean.dtype, pd.CategoricalDtype):
+                    warn_of_odd_levels(clean.dtype.categories, str(name))
+                self.numeric.append(clean.dtype.kind in "fb")
+        return self.transform(X)
+
+    def transform(self, X: Any) -> tuple[Any, Array]:
+        """The clean predictors of every row, and which rows the learner can take."""
+        if isinstance(X, pd.DataFrame):
+            X = X.copy(deep=False)
+            for j, (name, column) in enumerate(list(X.items())):
+                if self.numeric is None or self.numeric[j]:
+                    values = as_numbers(column, f"Column {name!r}")
+                    check_finite(values, f"Column {name!r}")
+                    X.isetitem(j, values)
+                elif column.dtype.kind not in "mM" and column.dtype != "category":
+                    X.isetitem(j, column.astype(object).where(column.notna(), np.nan))
+            complete = X.notna().all(axis=1).to_numpy()
+        elif isinstance(X, np.ndarray) and X.dtype.kind == "f":
+            X = mend_zeros(X)
+            complete = complete_rows(X, [f"x{j}" for j in range(X.shape[1])])
+        else:
+            complete = np.ones(X.shape[0], dtype=bool)
+        return X, complete | self.keeps_missing
