@@ -1,0 +1,52 @@
+"""STAR regression for counts with many zeros, a bound or heaps.
+
+The names in `__all__`, and those in the `__all__` of `plots`, `diagnostics` and `sklearn`, are
+the public interface. Those that need PyMC or Matplotlib load on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pymc_star._version import __version__
+from pymc_star.frequentist.estimation import fit_transformation
+from pymc_star.loading import load
+from pymc_star.regression import Regression
+from pymc_star.transformations import BoxCox, Cutpoints
+
+if TYPE_CHECKING:
+    from pymc_star import diagnostics, plots
+    from pymc_star.bayesian.bambi_family import bambi_model
+    from pymc_star.bayesian.distribution import STAR
+    from pymc_star.bayesian.mle import find_mle
+
+__all__ = [
+    "STAR",
+    "BoxCox",
+    "Cutpoints",
+    "Regression",
+    "__version__",
+    "bambi_model",
+    "diagnostics",
+    "find_mle",
+    "fit_transformation",
+    "load",
+    "plots",
+]
+
+_HOMES = {
+    "STAR": "bayesian.distribution",
+    "find_mle": "bayesian.mle",
+    "bambi_model": "bayesian.bambi_family",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("diagnostics", "plots", "sklearn"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,189 @@
+"""The front door: a regression model, to fit or to sample."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from pymc_star._common import check_choice, check_whole, suggestion
+from pymc_star.data.reading import Options, read_arrays, read_table
+from pymc_star.frequentist import em, newton
+from pymc_star.frequentist.estimation import check_transformation, estimate, first_shape
+from pymc_star.frequentist.fit import Fit
+from pymc_star.transformations import Transformation
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from pymc_star.bayesian.posterior import Posterior
+
+
+class Regression:
+    """A STAR regression of a count on the terms of a formula.
+
+    Options with a value a row take a column name or an array, which is matched by position. Rows
+    with a missing value in anything that is used are dropped, and the summary says how many.
+
+    Parameters
+    ----------
+    formula : str
+        As in `"days ~ age + bs(bmi, df=4) + C(site)"`, in formulaic's grammar.
+    data : table
+        A pandas or Polars DataFrame, or a dict of columns. It is never changed.
+    transformation : str or Transformation
+        `"np"`, `"joint"`, `"box-cox"`, `"sqrt"`, `"log"`, `"identity"`, `"pois"` or `"neg-bin"`,
+        or an object to hold fixed.
+    y_max : int, optional
+        The largest possible count, or a top code such as "30 or more". With 1 the model is probit.
+    offset : str or array, optional
+        Added to the latent mean. A log exposure belongs here only under `"log"`.
+    sampling_weights : str or array, optional
+        Inverse probabilities of selection. They give a pseudo-likelihood with sandwich errors.
+    frequency_weights : str or array, optional
+        How many times each row occurs.
+    precision_weights : str or array, optional
+        The latent SD of a row is sigma / sqrt(weight), after scaling the weights to mean 1.
+    strata, cluster : str or array, optional
+        The survey design, with clusters (PSUs) nested in strata. `cluster` alone gives
+        cluster-robust errors.
+    subpopulation : str or array, optional
+        True for the rows to analyse. The others still count in the design.
+    lonely_psu : {"raise", "adjust", "average", "certainty"}
+        What a stratum with one PSU adds to the variance: its distance from the grand mean, the
+        average of the other strata, or nothing.
+    missing_codes : list, optional
+        Values of the response that mean missing, such as `[77, 99]`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        transformation: str | Transformation = "np",
+        y_max: int | None = None,
+        offset: Any = None,
+        sampling_weights: Any = None,
+        frequency_weights: Any = None,
+        precision_weights: Any = None,
+        strata: Any = None,
+        cluster: Any = None,
+        subpopulation: Any = None,
+        lonely_psu: str = "raise",
+        missing_codes: Any = None,
+    ) -> None:
+        check_transformation(transformation)
+        options = Options(
+            y_max=y_max,
+            offset=offset,
+            sampling_weights=sampling_weights,
+            frequency_weights=frequency_weights,
+            precision_weights=precision_weights,
+            strata=strata,
+            cluster=cluster,
+            subpopulation=subpopulation,
+            lonely_psu=lonely_psu,
+            missing_codes=missing_codes,
+        )
+        caller: Any = inspect.currentframe()
+        scope = ChainMap(caller.f_back.f_locals, caller.f_back.f_globals)
+        del caller
+        self._transformation = transformation
+        self._data = read_table(formula, data, scope, options)
+
+    @classmethod
+    def from_arrays(
+        cls, y: Any, X: Any, *, transformation: str | Transformation = "np", **options: Any
+    ) -> "Regression":
+        """A model of `y` on the columns of `X` as they are: no intercept is added.
+
+        `options` are those of `Regression`. A float64 `X` over 64 MB is not copied, so leave it
+        unchanged while you use the model and its results.
+        """
+        check_transformation(transformation)
+        for name in options.keys() - Options.__dataclass_fields__:
+            raise TypeError(
+                f"Unknown option {name!r}. {suggestion(name, Options.__dataclass_fields__)}"
+            )
+        self = cls.__new__(cls)
+        self._transformation = transformation
+        self._data = read_arrays(y, X, Options(**options))
+        return self
+
+    def __repr__(self) -> str:
+        data = self._data
+        return f"<STAR regression of {data.encoder.description}: {data.nobs:,} observations>"
+
+    def fit(self, method: str = "newton", *, max_iter: int | None = None) -> Fit:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        method : {"newton", "em", "map"}
+            Three routes to the same maximum: Newton's method, which is by far the fastest; the EM
+            algorithm of Kowal and Wu, which records `llf_trace`; and `pm.find_MAP` on the PyMC
+            model with flat priors.
+        max_iter : int, optional
+            A fit that needs more warns, and has `converged` false.
+        """
+        check_choice("method", method, ("newton", "em", "map"))
+        limit = em.MAX_ITER if method != "newton" else newton.MAX_ITER
+        limit = limit if max_iter is None else check_whole("max_iter", max_iter, 1)
+        if method == "newton":
+            return Fit._of(self._transformation, *estimate(self._data, self._transformation, limit))
+
+        # Newton's method tells whether there is a maximum, and chooses the penalty of "joint".
+        objective, pilot = estimate(self._data, self._transformation)
+        family = objective.family
+        shape = pilot.point.shape if family.holds_sigma else first_shape(family)
+        start = newton.least_squares_start(objective, shape)
+        start = start if objective.sigma_is_free else start._replace(sigma=pilot.point.sigma)
+        if method == "em":
+            solution, trace = em.fit_em(objective, start, limit)
+            return Fit._of(self._transformation, objective, solution, method, trace)
+        from pymc_star.bayesian.map_route import fit_map
+
+        solution = fit_map(objective, start, limit, pilot.value)
+        return Fit._of(self._transformation, objective, solution, method)
+
+    def to_pymc(
+        self, *, prior: str = "default", priors: Mapping[str, Any] | None = None
+    ) -> "pm.Model":
+        """The PyMC model that `sample` samples, to inspect or extend. Priors are as there."""
+        from pymc_star.bayesian.model import build_model
+
+        return build_model(self._data, self._transformation, prior, priors).model
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        prior: str = "default",
+        priors: Mapping[str, Any] | None = None,
+        pointwise: bool | None = None,
+        **options: Any,
+    ) -> "Posterior":
+        """Sample the posterior of the model that `fit` maximises.
+
+        Parameters
+        ----------
+        draws : int
+            Draws a chain.
+        prior : {"default", "flat", "g-prior", "ridge", "horseshoe"}
+            For the coefficients. None depends on the units of the predictors. The last two allow
+            more coefficients than rows.
+        priors : dict, optional
+            PyMC distributions for single terms or coefficients, `"sigma"` or `"lam"`, in the units
+            of the results, as in `{"age": pm.Normal.dist(0, 0.1)}`.
+        pointwise : bool, optional
+            Whether `post.idata` holds the pointwise log-likelihood and predictive draws. By
+            default it does if each has at most 100 million entries.
+        **options
+            For `pm.sample`: `tune`, `chains` (4 by default), `random_seed`, `progressbar` and so
+            on. The sampler is nutpie where that is installed.
+        """
+        from pymc_star.bayesian.model import build_model
+        from pymc_star.bayesian.sampling import sample
+
+        built = build_model(self._data, self._transformation, prior, priors)
+        return sample(built, pointwise, {"draws": draws, **options})

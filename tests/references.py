@@ -1,0 +1,83 @@
+"""The data sets and the results from R that the tests compare with."""
+
+import functools
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_star as star
+
+ROOT = Path(__file__).parent.parent
+FOLDER = ROOT / "tests" / "reference"
+NHANES = ROOT.parent / "shared" / "nhanes"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text()) | json.loads(
+    (FOLDER / "nhanes_expected.json").read_text()
+)
+
+
+def need_nhanes():
+    if not NHANES.is_dir():
+        pytest.skip(f"the NHANES files are not distributed with the project; looked in {NHANES}")
+
+
+@functools.cache
+def _read(name):
+    if name == "randhie":
+        from statsmodels.datasets import randhie
+
+        return randhie.load_pandas().data
+    if name == "nhanes":
+        need_nhanes()
+        return pd.read_csv(NHANES / "nhanes_mental_health.csv")
+    return pd.read_csv(FOLDER / f"{name}.csv")
+
+
+def table(name):
+    return _read(name).copy()
+
+
+def model(name, transformation="np", data=None, **options):
+    entry = EXPECTED[name]
+    data = table(name) if data is None else data
+    return star.Regression(
+        entry["formula"], data, transformation=transformation, y_max=entry["y_max"], **options
+    )
+
+
+def fits_with(key):
+    """The (data set, transformation) pairs whose reference holds `key`."""
+    return [
+        (name, transformation)
+        for name, entry in EXPECTED.items()
+        for transformation, fit in entry["fits"].items()
+        if not isinstance(fit.get(key, ""), str)
+    ]
+
+
+def in_r_order(values, name):
+    """A Series or DataFrame of ours as an array, in the order of R's columns."""
+
+    def r_name(label):
+        label = label.replace("Intercept", "(Intercept)").replace("C(psu)", "factor(psu)")
+        return label.replace("[T.", "").replace("]", "")
+
+    return values.rename(index=r_name).loc[EXPECTED[name]["columns"]].to_numpy()
+
+
+def survey(n=300, seed=0):
+    """A small table of the kind that users have, drawn from a square-root STAR model."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "x": rng.normal(size=n).round(3),
+            "age": rng.integers(20, 70, n),
+            "g": rng.choice(["a", "b", "c"], n),
+            "flag": rng.random(n) < 0.4,
+            "w": rng.integers(1, 4, n),
+        }
+    )
+    z = 1 + data.x + 0.8 * (data.g == "b") + 0.5 * data.flag + 2.5 * rng.normal(size=n)
+    return data.assign(y=np.minimum(np.maximum(1 + z / 2, 0) ** 2, 30).astype(int))
