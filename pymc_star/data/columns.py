@@ -55,7 +55,8 @@ def is_polars(value: Any) -> bool:
 
 
 def is_table(value: Any) -> bool:
-    return isinstance(value, Mapping) or hasattr(value, "columns")
+    is_sparse = hasattr(value, "toarray")  # one sparse format is a dict
+    return hasattr(value, "columns") or (isinstance(value, Mapping) and not is_sparse)
 
 
 def as_series(values: Any, label: str) -> pd.Series:
@@ -67,6 +68,8 @@ def as_series(values: Any, label: str) -> pd.Series:
             levels = values.dtype.categories.to_list() if kind == "Enum" else None
             return pd.Series(pd.Categorical(values.to_list(), categories=levels))
         return pd.Series(values.to_numpy())
+    if hasattr(values, "__array__") and not hasattr(values, "dtype"):
+        values = np.asarray(values)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.asanyarray(values)[:, 0]
     if np.ndim(values) > 1:

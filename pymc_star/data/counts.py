@@ -88,8 +88,9 @@ def warn_of_codes(y: Array, label: str, *, codes_option: bool = True) -> None:
 def check_varies(y: Array, label: str) -> None:
     if y.min() == y.max():
         raise ValueError(
-            f"{label} is constant: it is {y[0]} in every row used. Check the column and the rows "
-            "selected; a model needs at least two different counts."
+            f"{label} is constant: it is {y[0]} in every row used ({len(y):,} sample"
+            f"{'s' * (len(y) > 1)}). Check the column and the rows selected; "
+            "a model needs at least two different counts."
         )
 
 

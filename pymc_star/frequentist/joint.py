@@ -6,6 +6,7 @@ simpler model by the log Bayes factor `EVIDENCE`.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, ndtri
@@ -14,6 +15,7 @@ from pymc_star._common import Array
 from pymc_star.frequentist.joint_family import LEADING, JointFamily
 from pymc_star.frequentist.newton import MAX_ITER, Solution, convex_information, maximise
 from pymc_star.frequentist.objective import Objective, Point
+from pymc_star.transformations import Transformation
 from pymc_star.transformations.base import locate
 from pymc_star.transformations.box_cox import LAM_RANGE
 from pymc_star.transformations.marginal import tally
@@ -21,8 +23,8 @@ from pymc_star.transformations.piecewise import segment_rise
 
 EVIDENCE = 3.0
 MOST_HEAPS = 200  # counts with an effect of their own
-SMOOTH_SEGMENTS = 24
-SMOOTH_TERMS = 10
+SMOOTH_SEGMENTS = 40
+SMOOTH_TERMS = 20
 LEAST_STRENGTH = 0.5  # of a segment that shows no heap: half an observation, as in Jeffreys' prior
 ROUGH = 3e-3  # precision of the fits that only guide the choices
 
@@ -32,26 +34,52 @@ def fit_joint(
 ) -> tuple[Objective, Solution]:
     """Fit from `pilot`, the maximum under `np`, which also sets the location and the scale."""
     objective, start = _box_cox_stage(base, pilot, free_lam)
-    solution = maximise(objective, start, precision=ROUGH)
-    family = objective.family
-    assert isinstance(family, JointFamily)
+    point = maximise(objective, start, precision=ROUGH).point
+    plain: Any = objective.family
+    curve = plain.transformation(point.shape)
 
-    knots, strength, heaps = _choose_heaps(objective, solution.point, family)
+    knots, strength, heaps = _choose_heaps(objective, point, plain)
     bends = _smooth_basis(base, knots)
-    family = replace(family, knots=knots, smooth=bends[:, :0], strength=strength)
-    point = solution.point._replace(shape=np.append(solution.point.shape, heaps))
+    family = replace(plain, knots=knots, smooth=bends[:, :0], strength=strength)
+    anchored = {"lam_centre": float(point.shape[0])}
     if len(strength):
-        objective = replace(objective, family=family)
+        objective = replace(objective, family=(family := replace(family, **anchored)))
+        point = point._replace(shape=np.append(point.shape, heaps))
         point = maximise(objective, point, precision=ROUGH).point
 
     # Offer the smooth terms at unit prior SD, and scale them to the SD that the data prefer.
-    terms = bends.shape[1]
+    own = slice(LEADING, LEADING + bends.shape[1])
     offered = replace(objective, family=replace(family, smooth=bends))
-    bent = point._replace(shape=np.insert(point.shape, LEADING, np.zeros(terms)))
-    sd, evidence = _choose_smoothness(offered, bent, terms)
+    bent = point._replace(shape=np.insert(point.shape, LEADING, np.zeros(bends.shape[1])))
+    sd, evidence = _choose_smoothness(offered, bent, own)
     if evidence > EVIDENCE:
-        objective, point = replace(objective, family=replace(family, smooth=sd * bends)), bent
-    return objective, maximise(objective, point, max_iter=max_iter)
+        # The approximation is better at the bent curve, so it is made again there.
+        objective = replace(objective, family=replace(family, smooth=sd * bends, **anchored))
+        point = maximise(objective, bent, precision=ROUGH).point
+        point.shape[own] *= sd
+        sd, _ = _choose_smoothness(offered, point, own)
+        point.shape[own] /= sd
+        objective = replace(objective, family=replace(family, smooth=sd * bends, **anchored))
+
+    solution = maximise(objective, point, max_iter=max_iter)
+    if objective.family is not plain:
+        objective = _relax_ends(objective, solution.point.shape, curve)
+    return objective, solution
+
+
+def _relax_ends(objective: Objective, shape: Array, curve: Transformation) -> Objective:
+    """Make g no steeper than the Box-Cox `curve` beyond the counts seen, so no tail is lighter.
+
+    No observed count touches those segments, so the fit stays as it is.
+    """
+    family: Any = objective.family
+    g, smallest, last = family.transformation(shape), objective.table.counts[0], family.knots[-1]
+    above = curve._cells(last, np.inf).width / g._cells(last, np.inf).width
+    below = 1.0
+    if smallest > 1:
+        below = (curve(smallest) - curve(1)) / (g(smallest) - g(1))
+    ends = tuple(float(np.log(min(ratio, 1))) for ratio in (below, above))
+    return replace(objective, family=replace(family, ends=ends))
 
 
 def _box_cox_stage(base: Objective, pilot: Point, free_lam: bool) -> tuple[Objective, Point]:
@@ -110,6 +138,8 @@ def _choose_heaps(
     mass = latent.shares(np.append(0, knots), data.frequencies)[1:-1] / inside
     observed = np.bincount(locate(knots, counts, np), seen, len(knots))[:-1]
     is_heap = (np.diff(knots) == 1) & (observed > 1)
+    # A weak prior on an outermost count would let it take all the probability beyond itself.
+    is_heap &= ~np.isin(knots[:-1], objective.table.counts[[0, -1]])
     strength = np.maximum(concentration * mass, np.where(is_heap, 1e-300, LEAST_STRENGTH))
     start = np.log((observed + strength) / (seen.sum() * mass + strength))
     return knots, strength * objective.data.kish, np.clip(start, -10, 30)
@@ -157,9 +187,9 @@ def _smooth_basis(objective: Objective, knots: Array) -> Array:
     return np.cos(np.pi * np.outer(x, k)) / k**1.5
 
 
-def _choose_smoothness(objective: Objective, point: Point, terms: int) -> tuple[float, float]:
+def _choose_smoothness(objective: Objective, point: Point, part: slice) -> tuple[float, float]:
     """The prior SD of the smooth terms and its log Bayes factor, by Laplace's approximation."""
-    if not terms:
+    if not (terms := part.stop - part.start):
         return 0.0, 0.0
     here, kish = objective.evaluate(point), objective.data.kish
     information = convex_information(here)
@@ -169,6 +199,7 @@ def _choose_smoothness(objective: Objective, point: Point, terms: int) -> tuple[
     pull = np.linalg.lstsq(information[np.ix_(rest, rest)], information[np.ix_(rest, own)])[0]
     score = here.gradient[own] - pull.T @ here.gradient[rest]
     left = information[np.ix_(own, own)] - np.eye(terms) - information[np.ix_(own, rest)] @ pull
+    score += (left + np.eye(terms)) @ point.shape[part]  # as it would be without the terms
     values, vectors = np.linalg.eigh(left / kish)
     values, squares = np.maximum(values, 0), (score @ vectors / kish) ** 2
     variances = np.geomspace(1e-5, 4, 50)[:, None]

@@ -22,6 +22,7 @@ from pymc_star.transformations.box_cox import box_cox_step
 from pymc_star.transformations.piecewise import segment_rise
 
 LEADING = 3  # lam, shift and scale
+LAM_SD = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class JointFamily(Family):
     free_shift: bool
     smooth: Array  # (segments, smooth coefficients)
     strength: Array  # the gamma shape of each segment but the last; empty without heap effects
+    lam_centre: float | None = None  # Box-Cox's estimate, once heaps or a bend could replace lam
+    ends: tuple[float, float] = (0.0, 0.0)  # added to the first and last log-factors
 
     g = BoxCox(1)
     holds_sigma = True
@@ -63,7 +66,9 @@ class JointFamily(Family):
 
     def _factors(self, shape: Any, xp: Any) -> Any:
         """Scale 0 means that doubling the count at the pivot adds about sigma."""
-        return xp.exp(xp.dot(self._mix, shape[2:])) * (self.unit / self.pivot)
+        fixed = np.zeros(len(self.knots))
+        fixed[0], fixed[-1] = self.ends
+        return xp.exp(xp.dot(self._mix, shape[2:]) + fixed) * (self.unit / self.pivot)
 
     def transformation(self, shape: Any) -> Transformation:
         xp, lam, knots = namespace(shape), shape[0], self.knots
@@ -122,12 +127,18 @@ class JointFamily(Family):
     def log_prior(self, shape: Any) -> Any:
         xp = namespace(shape)
         smooth, heaps = shape[LEADING : self._first_heap], shape[self._first_heap :]
-        return ((heaps - xp.expm1(heaps)) * self.strength).sum() - 0.5 * (smooth**2).sum()
+        squares = (smooth**2).sum() + self._lam_precision * (shape[0] - (self.lam_centre or 0)) ** 2
+        return ((heaps - xp.expm1(heaps)) * self.strength).sum() - 0.5 * squares
+
+    @property
+    def _lam_precision(self) -> float:
+        return 0.0 if self.lam_centre is None else LAM_SD**-2
 
     def prior_derivatives(self, shape: Array) -> tuple[Array, Array]:
         smooth, heaps = shape[LEADING : self._first_heap], shape[self._first_heap :]
-        zeros = np.zeros(LEADING)
+        leading = np.array([self._lam_precision, 0, 0])
+        pull = leading * ((self.lam_centre or 0) - shape[0])
         return (
-            np.concatenate([zeros, -smooth, -self.strength * np.expm1(heaps)]),
-            np.concatenate([zeros, np.ones(len(smooth)), self.strength * np.exp(heaps)]),
+            np.concatenate([pull, -smooth, -self.strength * np.expm1(heaps)]),
+            np.concatenate([leading, np.ones(len(smooth)), self.strength * np.exp(heaps)]),
         )

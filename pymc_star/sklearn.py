@@ -1,0 +1,264 @@
+"""Any scikit-learn regressor as a count model."""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin, clone
+    from sklearn.linear_model import LinearRegression
+    from sklearn.model_selection import KFold, check_cv
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils import _safe_indexing, check_random_state, get_tags
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+except ModuleNotFoundError as error:
+    raise ImportError("pymc_star.sklearn needs scikit-learn: pip install scikit-learn") from error
+
+from pymc_star._common import Array, Seed, check_whole, warn
+from pymc_star.data.columns import as_frame, as_series, is_table
+from pymc_star.data.counts import as_codes, as_counts, response_values
+from pymc_star.data.dataset import restore
+from pymc_star.data.features import FeatureCoder
+from pymc_star.data.reading import read_learning_task
+from pymc_star.frequentist.estimation import check_transformation
+from pymc_star.learners import Task, final_step, in_sample, out_of_sample
+from pymc_star.predictive import Latent, Predictive
+
+__all__ = ["STARRegressor", "log_score_scorer"]
+
+
+class STARRegressor(RegressorMixin, BaseEstimator):
+    """STAR with a latent mean learned by any least-squares regressor.
+
+    Parameters
+    ----------
+    estimator : regressor, optional
+        The learner, which may be a Pipeline. The default is `LinearRegression`, with which the fit
+        is that of `Regression`.
+    transformation : str or Transformation
+        As for `Regression`.
+    y_max : int, optional
+        The largest possible count.
+    cv : "auto", "oob", int, splitter or None
+        Where EM gets each row's mean. None: from the fit to all rows, which only suits a learner
+        that cannot interpolate. `"oob"`: out of bag. A number of folds or a splitter: by
+        cross-fitting. `"auto"` is None for `sklearn.linear_model`, `"oob"` for a learner that
+        bootstraps, and else 5.
+    max_iter : int, optional
+        The most EM iterations. The default keeps a flexible learner to 60 fits.
+    missing_codes : list, optional
+        Values of y that mean missing.
+    random_state : int, optional
+        Seeds the folds, and every `random_state` of the learner that is None.
+    verbose : bool
+        Show a progress bar once a fit has taken three seconds.
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        The learner fitted to all rows.
+    estimators_ : list
+        That one, and under cross-fitting those of the folds. The latent mean is
+        `intercept_ + slope_ *` the mean of their predictions.
+    intercept_, slope_ : float
+        The out-of-sample calibration; 0 and 1 without `cv`.
+    sigma_ : float
+        The latent SD.
+    transformation_ : Transformation
+        The fitted g.
+    log_score_trace_ : array
+        The mean log score after each iteration, out of sample if there is a `cv`.
+    n_iter_ : int
+        The iterations taken.
+    converged_ : bool
+        Whether the stopping rule was met.
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        transformation: Any = "np",
+        y_max: int | None = None,
+        *,
+        cv: Any = "auto",
+        max_iter: int | None = None,
+        missing_codes: Any = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.transformation = transformation
+        self.y_max = y_max
+        self.cv = cv
+        self.max_iter = max_iter
+        self.missing_codes = missing_codes
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _learner(self) -> Any:
+        return LinearRegression() if self.estimator is None else clone(self.estimator)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = get_tags(self._learner()).input_tags.sparse
+        tags.input_tags.allow_nan = True
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _check_input(self, X: Any, *, reset: bool) -> Any:
+        if is_table(X):
+            validate_data(self, X := as_frame(X), reset=reset, skip_check_array=True)
+            return X
+        dtype = None if isinstance(self.estimator, Pipeline) else np.float64
+        options = {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": False}
+        return validate_data(self, X, reset=reset, **options)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit by EM. `sample_weight` holds frequencies: a weight of 2 is the row seen twice.
+
+        Rows without a count are left out. So are rows with a missing predictor, unless the
+        learner accepts NaN or is a Pipeline.
+        """
+        check_transformation(self.transformation)
+        max_iter = None if self.max_iter is None else check_whole("max_iter", self.max_iter, 1)
+        if y is None:
+            raise ValueError("STARRegressor requires y to be passed, but the target y is None.")
+        X, learner = self._check_input(X, reset=True), self._learner()
+        if len(getattr(y, "shape", ())) != 1:
+            y = column_or_1d(y, warn=True)
+        self._coder = FeatureCoder(
+            keeps_missing=isinstance(learner, Pipeline) or get_tags(learner).input_tags.allow_nan
+        )
+        X, complete = self._coder.fit(X)
+        data = read_learning_task(y, complete, sample_weight, self.y_max, self.missing_codes)
+        rows = data.index.to_numpy()
+        X = X if len(rows) == len(complete) else _safe_indexing(X, rows)
+
+        # None must not fall back on NumPy's global generator.
+        rng = check_random_state(
+            np.random.RandomState() if self.random_state is None else self.random_state
+        )
+        unseeded = [
+            k
+            for k, v in learner.get_params().items()
+            if k.split("__")[-1] == "random_state" and v is None
+        ]
+        learner.set_params(**{name: int(rng.randint(2**31 - 1)) for name in sorted(unseeded)})
+        task = Task(learner, X, data, self.transformation, bool(self.verbose))
+        cv = self._resolve_cv(final_step(learner), data.weights is not None)
+        if cv is None:
+            learned = in_sample(task, max_iter)
+        elif isinstance(cv, str):
+            final_step(learner).set_params(oob_score=True)
+            learned = out_of_sample(task, max_iter, None)
+        else:
+            learned = out_of_sample(task, max_iter, _folds(cv, rows, len(complete), data.y, rng))
+        if not learned.converged:
+            warn(
+                f"EM did not converge in {len(learned.trace)} iterations. Raise max_iter. If the "
+                "learner fits the counts perfectly, pass cv=5 or regularise it."
+            )
+
+        self.estimators_, self.estimator_ = learned.learners, learned.learners[0]
+        self.transformation_ = learned.g
+        self.intercept_, self.slope_ = float(learned.intercept), float(learned.slope)
+        self.sigma_, self.converged_ = float(learned.sigma), learned.converged
+        self.log_score_trace_, self.n_iter_ = np.array(learned.trace), len(learned.trace)
+        self._y_max, self._last = data.y_max, data.y_max
+        if data.y_max == np.inf:
+            self._last = max(data.y.max(), self._predictive_of(X).reach())
+        return self
+
+    def _resolve_cv(self, step: Any, weighted: bool) -> Any:
+        bags = getattr(step, "bootstrap", False) and hasattr(step, "oob_score")
+        if not isinstance(self.cv, str):
+            return self.cv
+        if self.cv == "auto":
+            linear = type(step).__module__.startswith("sklearn.linear_model")
+            # With few trees, or weights that steer the bootstrap, some rows are never left out.
+            enough = getattr(step, "n_estimators", 0) >= 30 and not weighted
+            return None if linear else "oob" if bags and enough else 5
+        if self.cv != "oob" or not bags:
+            raise ValueError(
+                f"cv={self.cv!r} does not suit {type(step).__name__}. Use 'auto', None, a number of "
+                "folds, a splitter or, for a learner with bootstrap=True, 'oob'."
+            )
+        return "oob"
+
+    def _predictive_of(self, X: Any) -> Predictive:
+        each = [np.ravel(learner.predict(X)) if X.shape[0] else [] for learner in self.estimators_]
+        mu = self.intercept_ + self.slope_ * np.mean(each, axis=0, dtype=float)
+        return Predictive.of(Latent(mu, self.sigma_, self.transformation_, self._y_max))
+
+    def _evaluate(self, X: Any, function: Any, y: Any = None) -> Array:
+        """`function(predictive, counts)` on the usable rows, and NaN for the others."""
+        check_is_fitted(self)
+        X, usable = self._coder.transform(self._check_input(X, reset=False))
+        counts = None
+        if y is not None:
+            values = response_values(as_series(y, "y"), "y", as_codes(self.missing_codes))
+            if len(values) != len(usable):
+                raise ValueError(f"y has {len(values):,} values but X has {len(usable):,} rows.")
+            usable = usable & ~np.isnan(values)
+            counts = as_counts(values[usable], "y", self._y_max)
+        X = X if usable.all() else _safe_indexing(X, np.flatnonzero(usable))
+        return restore(function(self._predictive_of(X), counts), usable)
+
+    def predict(self, X: Any) -> Array:
+        """The expected count of each row."""
+        return self._evaluate(X, lambda predictive, _: predictive.mean())
+
+    def predict_pmf(self, X: Any, *, max_count: int | None = None) -> Array:
+        """P(y = 0), P(y = 1), ... with shape (rows, counts). `max_count` is as in `fit.predict`."""
+
+        def table(predictive: Predictive, _: Any) -> Array:
+            if max_count is not None:
+                return predictive.table("pmf", check_whole("max_count", max_count, 0))
+            return predictive.table("pmf", max(self._last, predictive.reach()))
+
+        return self._evaluate(X, table)
+
+    def predict_quantile(self, X: Any, q: Any) -> Array:
+        """Quantiles of the count: one a row, or a column for each of several `q`."""
+        return self._evaluate(X, lambda predictive, _: predictive.quantiles(q))
+
+    def log_score(self, X: Any, y: Any) -> Array:
+        """log P(y) of each row."""
+        return self._evaluate(X, Predictive.log_pmf, y)
+
+    def residuals(self, X: Any, y: Any, *, random_seed: Seed = None) -> Array:
+        """Randomised quantile residuals. For a flexible learner, use rows that it has not seen."""
+        rng = np.random.default_rng(random_seed)
+        return self._evaluate(X, lambda predictive, y: predictive.residuals(y, 1, rng)[0], y)
+
+
+def _folds(cv: Any, rows: Array, n: int, y: Array, rng: Any) -> list[Any]:
+    """Positions among the fitted `rows`. A splitter sees all `n` rows that were passed in."""
+    if isinstance(cv, numbers.Integral):
+        seed = rng.randint(2**31 - 1)
+        return list(KFold(min(int(cv), len(y)), shuffle=True, random_state=seed).split(y))
+    counts = np.zeros(n, dtype=int)
+    counts[rows] = y
+    folds = [[np.flatnonzero(np.isin(rows, part)) for part in fold] for fold in check_cv(cv).split(np.zeros((n, 1)), counts)]
+    if not np.array_equal(np.sort(np.concatenate([test for _, test in folds])), np.arange(len(y))):
+        raise ValueError("cv must hold out each fitted row exactly once, as KFold does.")
+    return [(train, test) for train, test in folds if len(test)]
+
+
+def log_score_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """The mean log score, for `scoring=` in `GridSearchCV` and its kin. Higher is better.
+
+    `estimator` is a `STARRegressor`, a Pipeline that ends in one, or a fitted search over those.
+    """
+    while not isinstance(estimator, STARRegressor):
+        if isinstance(estimator, Pipeline):
+            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            raise TypeError(f"The log score needs a STARRegressor, not {type(estimator).__name__}.")
+    scores = estimator.log_score(X, y)
+    weights = np.ones(len(scores)) if sample_weight is None else np.asarray(sample_weight, float)
+    known = ~np.isnan(scores) & (weights > 0)
+    return float(np.average(scores[known], weights=weights[known]))
