@@ -70,7 +70,9 @@ class Task:
         X = np.column_stack([np.ones(len(self.data.y)), columns])
         encoder = ArrayEncoder(["Intercept", *names], X.shape[1], "y")
         encoder.mark_intercept(X)
-        objective, (point, *_) = estimate(replace(self.data, X=X, encoder=encoder), self.transformation)
+        objective, (point, *_) = estimate(
+            replace(self.data, X=X, encoder=encoder), self.transformation
+        )
         return point.beta, point.sigma, objective.family.transformation(point.shape)
 
     def calibrate(self, predicted: Array) -> tuple[float, float, float, Transformation] | None:
@@ -161,7 +163,12 @@ def out_of_sample(task: Task, max_iter: int | None, folds: list[Any] | None) -> 
             for learner, (_, test) in zip(learners, folds, strict=True):
                 predicted[test] = np.ravel(learner.predict(_safe_indexing(task.X, test)))
         # No calibration exists if the predictions are constant, or get every count right.
-        line = task.calibrate(predicted) or (0.0, 1.0, sigma if np.ptp(predicted) == 0 else sigma / 4, g)
+        line = task.calibrate(predicted) or (
+            0.0,
+            1.0,
+            sigma if np.ptp(predicted) == 0 else sigma / 4,
+            g,
+        )
         intercept, slope, sigma, g = line if line[1] > 0 else (mu[0], 0.0, *null[1:])
         score, next_z = task.log_score(intercept + slope * predicted, sigma, g)
         stalls = 0 if not trace or score > max(trace) + GAIN else stalls + 1

@@ -11,11 +11,11 @@ from scipy.special import log_ndtr, ndtr
 from pymc_star._common import Array, blocks
 from pymc_star.summation import summation_rule
 from pymc_star.transformations import Transformation
+from pymc_star.transformations.base import HUGE
 
 BIN = 8.0  # width of a bin of mu, in SDs
 CERTAIN = 9.0  # SDs beyond which a probability rounds to 1
 SHORT = 64  # a support this short is summed term by term
-HUGE = 1e150  # the largest count summed; a moment that needs more is reported as infinite
 
 
 def _rule(
@@ -51,7 +51,7 @@ def _sum(
 
 
 def moments(g: Transformation, y_max: float, mu: Array, sigma: Array | float) -> Array:
-    """The means and the variances, in an array of shape (2, rows)."""
+    """The means and the variances, in an array of shape (2, rows). Infinite past `HUGE`."""
     sigmas = np.broadcast_to(sigma, mu.shape)
     if y_max <= SHORT:
         return _sum(g, mu, sigmas, 0.0, np.arange(1.0, y_max + 1), np.ones(int(y_max)))

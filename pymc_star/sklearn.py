@@ -240,7 +240,10 @@ def _folds(cv: Any, rows: Array, n: int, y: Array, rng: Any) -> list[Any]:
         return list(KFold(min(int(cv), len(y)), shuffle=True, random_state=seed).split(y))
     counts = np.zeros(n, dtype=int)
     counts[rows] = y
-    folds = [[np.flatnonzero(np.isin(rows, part)) for part in fold] for fold in check_cv(cv).split(np.zeros((n, 1)), counts)]
+    folds = [
+        [np.flatnonzero(np.isin(rows, part)) for part in fold]
+        for fold in check_cv(cv).split(np.zeros((n, 1)), counts)
+    ]
     if not np.array_equal(np.sort(np.concatenate([test for _, test in folds])), np.arange(len(y))):
         raise ValueError("cv must hold out each fitted row exactly once, as KFold does.")
     return [(train, test) for train, test in folds if len(test)]

@@ -66,6 +66,8 @@ class STAR(Discrete):
             if not is_symbolic(observed):
                 observed = _as_floats(observed, name)
             y = checked_counts(observed, name, y_max)
+            if not is_symbolic(observed) and np.isnan(observed).any():
+                observed = np.ma.masked_array(np.nan_to_num(observed), np.isnan(observed))
             if isinstance(transformation, str) and transformation not in FIXED_POWERS:
                 bound = None if is_symbolic(y_max) or np.ndim(y_max) else y_max
                 transformation = fit_transformation(transformation, y, y_max=bound)

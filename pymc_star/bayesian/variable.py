@@ -23,7 +23,7 @@ from pymc_star.bayesian.compat import draw
 from pymc_star.bayesian.tensor_math import log_cell, log_upper_tail, upper_quantile
 from pymc_star.predictive import LARGEST_COUNT
 from pymc_star.transformations import Transformation
-from pymc_star.transformations.base import as_float
+from pymc_star.transformations.base import HUGE, as_float
 
 _RULES = "sigma > 0, lam >= 0, cut points increasing"
 
@@ -158,6 +158,7 @@ def _truncated_star(op: STARRV, lower: Any, upper: Any, size: Any, *inputs: Any)
     lower = pt.as_tensor_variable(-np.inf if lower is None else lower)
     upper = pt.as_tensor_variable(np.inf if upper is None else upper)
     base = op.make_node(*inputs).default_output()
+    size = normalize_size_param(size)
     size = pt.broadcast_shape(base, lower, upper) if rv_size_is_none(size) else size
     node = change_dist_size(base, size).owner
     rng, *outer = *node.inputs, lower, upper
@@ -165,8 +166,8 @@ def _truncated_star(op: STARRV, lower: Any, upper: Any, size: Any, *inputs: Any)
     law = _Law(node.op, rng, *own)
 
     first, last = pt.ceil(as_float(low, pt)), pt.minimum(pt.floor(as_float(high, pt)), law.y_max)
-    a = pt.switch(first < 1, -1e100, law.cut(first))
-    b = pt.switch(last >= law.y_max, 1e100, law.cut(last + 1))
+    a = pt.switch(first < 1, -HUGE, law.cut(first))
+    b = pt.switch(last >= law.y_max, HUGE, law.cut(last + 1))
     sign = pt.switch(a + b < 0, -1.0, 1.0)
     near, far = (log_upper_tail(end(sign * a, sign * b)) for end in (pt.minimum, pt.maximum))
     next_rng, u = draw(pt.random.uniform, rng, own[0], np.float64(0), np.float64(1))

@@ -56,7 +56,7 @@ def is_polars(value: Any) -> bool:
 
 def is_table(value: Any) -> bool:
     is_sparse = hasattr(value, "toarray")  # one sparse format is a dict
-    return hasattr(value, "columns") or (isinstance(value, Mapping) and not is_sparse)
+    return hasattr(type(value), "columns") or (isinstance(value, Mapping) and not is_sparse)
 
 
 def as_series(values: Any, label: str) -> pd.Series:
@@ -198,6 +198,8 @@ def _refuse_spoilt_numbers(name: str, codes: Array, distinct: list[Any]) -> None
     numeric = np.array([bool(_NEARLY_A_NUMBER.fullmatch(value)) for value in text])
     filler = np.array([value.casefold() in _PLACEHOLDERS for value in text])
     ranges = np.array([bool(re.fullmatch(r"\d+ ?- ?\d+", value)) for value in text])
+    if len(text) > 20:  # too many for "5 kg" to be a label
+        numeric |= np.array([bool(re.fullmatch(r"-?[\d.,]+ ?[^\d\s]{1,8}", v)) for v in text])
     numeric &= ~ranges  # "18-29" is a label
     rows = np.bincount(codes[codes >= 0], minlength=len(text))
     if numeric.any() and (

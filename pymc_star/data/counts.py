@@ -73,10 +73,21 @@ def as_counts(values: Array, label: str, y_max: float, *, codes_option: bool = T
 
 def warn_of_codes(y: Array, label: str, *, codes_option: bool = True) -> None:
     """Warn of values like 77 or 999 that have no ordinary count near them."""
-    large = np.unique(y[y >= 0.7 * _USUAL_CODES[0]])
-    usual = np.isin(large, _USUAL_CODES)
-    ordinary = large[~usual]
-    alone = [c for c in large[usual] if not ((ordinary > 0.7 * c) & (ordinary < c / 0.7)).any()]
+    values, times = np.unique(y[y >= _USUAL_CODES[0] // 2], return_counts=True)
+    usual = np.isin(values, _USUAL_CODES)
+    ordinary, alone = values[~usual], []
+    for code, repeats in zip(values[usual], times[usual], strict=True):
+        below = ordinary[(ordinary > code / 2) & (ordinary < code)][-4:]
+        # A long tail thins out, so a lone value there is ordinary unless the gap stands out.
+        in_tail = (
+            below.size
+            and repeats < 3
+            and code - below[-1] < 6 * np.diff(np.append(code // 2, below)[-4:]).max()
+        )
+        if in_tail or ((ordinary > 0.7 * code) & (ordinary < code / 0.7)).any():
+            ordinary = np.sort(np.append(ordinary, code))
+        else:
+            alone.append(code)
     if alone:
         remedy = f"pass missing_codes=[{listing(alone)}]" if codes_option else "set them to NaN"
         warn(

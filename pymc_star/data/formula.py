@@ -68,17 +68,17 @@ class Formula:
             parsed = formulaic.Formula(self.text, _context=available)
         except (FormulaicError, SyntaxError) as error:
             reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
-            raise ValueError(
-                f"Cannot read the formula {self.text!r}: {reason} Put `backticks` round a column "
-                "name with spaces or symbols."
-            ) from error
+            hint = "Put `backticks` round a column name with spaces or symbols."
+            if "|" in reason:
+                hint = "For group effects such as (1|site) use bambi_model."
+            raise ValueError(f"Cannot read the formula {self.text!r}: {reason} {hint}") from error
         sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
         left, self.right = sides
         simple = all(isinstance(side, formulaic.SimpleFormula) for side in sides)
         if not simple or len(left) != 1 or len(left[0].factors) != 1:
             raise ValueError(
                 f"The formula {self.text!r} needs one response and one list of terms, as in "
-                "'y ~ x + z'. For group effects such as (1|site) use bambi_model."
+                "'y ~ x + z'."
             )
         self.left = left
         self.response = left[0].factors[0]

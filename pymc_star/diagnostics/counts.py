@@ -37,6 +37,11 @@ def last_count(subject: Subject, max_count: int | None) -> int:
         return int(subject.y_max)
     if subject.y.max() <= 40:
         return int(subject.y.max()) + 1
+    if np.median(subject.y) > MOST_COUNTS:
+        raise ValueError(
+            f"Most counts are above {MOST_COUNTS:,}, too many for a row or a bar each. Check this "
+            "model by its residuals."
+        )
     middle, most = np.quantile(subject.y, [0.75, 0.99], method="higher")
     return int(min(max(min(most + 1, MOST_BARS), 30, middle + 1), subject.y_max, MOST_COUNTS))
 

@@ -106,7 +106,9 @@ def newton(
         gain = float(step @ here.gradient)
         if gain < 1e-6 and iteration > 5:
             _check_bounded(objective, point, here, directions)
-        small = gain < n * precision**2 and np.linalg.norm(step[: p + 1]) < precision
+        reach = max(precision, 2 * here.resolution)
+        small = gain < n * reach**2 and np.linalg.norm(step[: p + 1]) < reach
+        small |= gain < 1e-15 * abs(here.value) - 1e-6  # a held coefficient can make it enormous
         if small or previous / 2 < gain < 1e-11 * n:  # or as close as rounding allows
             _check_bounded(objective, point, here, directions)
             final = here._replace(
@@ -120,7 +122,7 @@ def newton(
             trial = _advance(objective, point, length * step)
             with np.errstate(all="ignore"):
                 there = objective.evaluate(trial)
-            noise = 1e-9 * abs(here.value) if gain < 1e-8 * n else 0
+            noise = n * here.resolution + (1e-9 * abs(here.value) if gain < 1e-8 * n else 0)
             if there.value >= here.value + 1e-4 * length * gain - noise:
                 break
             length /= 2

@@ -37,6 +37,7 @@ class Evaluation(NamedTuple):
     gradient: Array
     information: Array  # minus the Hessian
     curvature: Array  # the part of its shape block that can make it indefinite
+    resolution: float  # the rounding error of a standardised edge
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,9 @@ class Objective:
             free[: len(held)] = False
         return result[:, free]
 
-    def _blocks(self, point: Point) -> Iterator[tuple[slice, Array, Any, Interval]]:
+    def _blocks(self, point: Point, cells: Cells) -> Iterator[tuple[slice, Array, Any, Interval]]:
         """Each block's rows, design, root precisions and evaluated cells."""
-        data, cells = self.data, self.cells(point.shape)
+        data = self.data
         n, fitted = len(data.y), data.rows
         parts = list(blocks(n, BLOCK))
         for rows in progress(parts, "Rows", n > 5_000_000):
@@ -106,7 +107,8 @@ class Objective:
         p, q, K = len(point.beta), self.family.size, len(self.table.counts)
         sums = [0.0, np.zeros((p, p)), np.zeros((2, p)), np.zeros(2)]
         sums += [np.zeros((7, K)), np.zeros((2 * K, p))] if q else []
-        for rows, X, root, cell in self._blocks(point):
+        cells = self.cells(point.shape)
+        for rows, X, root, cell in self._blocks(point, cells):
             case = pick(self.data.case_weights, rows)
             codes = self.table.codes[rows] if q else None
             for i, part in enumerate(_block_sums(X, cell, root, case, codes, K)):
@@ -134,7 +136,8 @@ class Objective:
             information[: p + 1, p + 1 :] = information[p + 1 :, : p + 1].T
         information[:p, p] = information[p, :p]
         total = float(value + self.family.log_prior(point.shape))
-        return Evaluation(total, gradient, information, curvature)
+        resolution = float(np.spacing(np.abs(cells.edge).max())) / point.sigma
+        return Evaluation(total, gradient, information, curvature, resolution)
 
     def scores(self, point: Point) -> Iterator[tuple[slice, Array]]:
         """The gradient of each row's weighted log-probability, a block at a time."""
@@ -142,7 +145,7 @@ class Objective:
         edge, width, _ = self.family.derivatives(
             point.shape, self.table.counts, self.data.y_max, zero, zero
         )
-        for rows, X, root, cell in self._blocks(point):
+        for rows, X, root, cell in self._blocks(point, self.cells(point.shape)):
             by_shift, by_scale, by_width = _first_derivatives(cell)
             codes = self.table.codes[rows]
             by_shape = (edge[codes].T * by_shift + width[codes].T * by_width) * root / point.sigma

@@ -100,7 +100,9 @@ def forest(
     if not labels:
         raise ValueError(f"No model has any of the terms {terms!r}. See each model's `terms`.")
 
-    ax = axes(ax, (7.0, 1.2 + len(labels) * (0.16 + 0.08 * len(tables))))
+    ax = axes(
+        ax, (5.0 + 0.08 * max(map(len, labels)), 1.2 + len(labels) * (0.16 + 0.08 * len(tables)))
+    )
     ax.axvline(0, color=DARK, linewidth=0.8)
     handles = []
     for i, table in enumerate(tables.values()):

@@ -30,7 +30,7 @@ def qq(
     values = np.sort(diagnostics.residuals(result, model=model, **options).to_numpy(), axis=0)
     n = len(values)
     # Every rank in the tails, and enough of those between to draw the line.
-    ends = np.geomspace(1, (n + 1) / 2, 1000).round()
+    ends = np.append(np.arange(1, min(n, 500) + 1), np.geomspace(1, (n + 1) / 2, 1000).round())
     ranks = np.unique(np.append(ends, n + 1 - ends)).astype(int)
     x, low, high = (
         ndtri(betaincinv(ranks, n + 1 - ranks, q)) for q in (0.5, 0.5 - level / 2, 0.5 + level / 2)

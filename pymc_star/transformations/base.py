@@ -10,6 +10,9 @@ import numpy as np
 from pymc_star._common import Array
 from pymc_star.likelihood import Cells
 
+# The largest count handled. It is a float64 because PyTensor would first try it as a float32.
+HUGE = np.float64(1e150)
+
 
 def is_symbolic(value: Any) -> bool:
     tensor = sys.modules.get("pytensor.tensor")
@@ -110,7 +113,7 @@ class Transformation(ABC):
         """The count whose cell holds z, as a float."""
         xp = namespace(z, y_max, *self._parameters)
         z = as_float(z, xp)
-        j = xp.clip(xp.floor(self._rough_inverse(z, xp)), 1.0, xp.minimum(y_max, 1e150))
+        j = xp.clip(xp.floor(self._rough_inverse(z, xp)), 1.0, xp.minimum(y_max, HUGE))
         j = j + (self._forward(j + 1, xp) <= z) - (self._forward(j, xp) > z)
         return xp.minimum(j, y_max)
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_star.transformations.base import Transformation, is_symbolic
+from pymc_star.transformations.base import HUGE, Transformation, is_symbolic
 
 FIXED_POWERS = {"identity": 1.0, "sqrt": 0.5, "log": 0.0}
 LAM_RANGE = (0.0, 3.0)
@@ -30,7 +30,7 @@ def box_cox_step(t: Any, lam: Any, xp: Any) -> Any:
 
 def inverse_box_cox(z: Any, lam: Any, xp: Any) -> Any:
     """The inverse, which is 0 below the curve's lowest value -1 / lam."""
-    x = lam * xp.clip(z, -1e300, 1e300)
+    x = lam * xp.clip(z, -(HUGE**2), HUGE**2)
     small, below = xp.abs(x) < 1e-5, x <= -1
     exact = xp.log1p(xp.where(small | below, 1.0, x)) / xp.where(small, 1.0, lam)
     x = xp.where(small, x, 0.0)

@@ -50,29 +50,27 @@ class Cutpoints(Transformation):
     def __repr__(self) -> str:
         return f"Cutpoints({self.values!r})"
 
-    def _table(self, xp: Any) -> tuple[Any, Any]:
+    def _piece(self, k: Any, xp: Any) -> tuple[Any, Any, Any]:
+        """The count, value and step of the k-th piece. Indexing alone keeps JAX's shapes static."""
         values = as_float(self.values, xp)
-        steps = xp.concatenate([np.ones(1), values[1:] - values[:-1]])
-        return values, xp.concatenate([steps[1:], steps[-1:]])
-
-    def _index(self, t: Any, xp: Any) -> Any:
-        last = as_float(self.values, xp).shape[0] - 1
-        return xp.clip(xp.where(xp.isnan(t), 0.0, xp.floor(t) - 1), 0, last).astype("int64")
+        last = values.shape[0] - 1
+        k = xp.clip(xp.where(xp.isnan(k), 0, k), 0, last).astype("int64")
+        top = xp.minimum(k + 1, last)
+        return k + 1, values[k], values[top] - values[xp.maximum(top - 1, 0)] + (top < 1)
 
     def _forward(self, t: Any, xp: Any) -> Any:
-        (values, steps), k = self._table(xp), self._index(t, xp)
-        return values[k] + steps[k] * (t - (k + 1))
+        count, value, step = self._piece(xp.floor(t) - 1, xp)
+        return value + step * (t - count)
 
     def _inverse(self, z: Any, xp: Any) -> Any:
-        values, steps = self._table(xp)
-        k = locate(values, z, xp)
-        return k + 1 + (z - values[k]) / steps[k]
+        count, value, step = self._piece(locate(self.values, z, xp), xp)
+        return count + (z - value) / step
 
     def _step(self, t: Any, xp: Any) -> Any:
-        return self._table(xp)[1][self._index(t, xp)]
+        return self._piece(t - 1, xp)[2]
 
     def _conditions(self, xp: Any) -> list[Any]:
-        return [xp.all(self._table(xp)[1] > 0)]
+        return [xp.all(self.values[1:] > self.values[:-1])]
 
     @property
     def _joins(self) -> Array:
