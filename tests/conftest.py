@@ -1,0 +1,24 @@
+import os
+
+# Tests run in parallel, so each keeps to one thread.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+# PyTensor locks its folder while it compiles, so each worker has its own, and compiles lightly.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    folder = os.path.join(os.path.expanduser("~"), ".pytensor", f"pymc_star_tests_{worker}")
+    os.environ.setdefault("PYTENSOR_FLAGS", f"base_compiledir={folder},gcc__cxxflags=-O1")
+
+import sys
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

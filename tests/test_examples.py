@@ -1,0 +1,173 @@
+"""Every example runs, on a small budget, and gives what it claims."""
+
+import functools
+import gzip
+import http.server
+import re
+import runpy
+import sys
+import threading
+
+import nhanes_data
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.references import NHANES, ROOT, need_nhanes, table
+
+pytestmark = pytest.mark.slow
+SMALL = ["--draws", "200", "--chains", "2"]
+
+# The paper's likelihood-ratio p-values, in thousandths, in the order of the example's table.
+PAPER_NP = [
+    8,
+    10,
+    424,
+    0,
+    0,
+    233,
+    420,
+    32,
+    0,
+    995,
+    587,
+    0,
+    0,
+    84,
+    6,
+    533,
+    768,
+    4,
+    12,
+    55,
+    38,
+    246,
+    720,
+]
+PAPER_SQRT = [
+    8,
+    11,
+    429,
+    0,
+    0,
+    213,
+    381,
+    42,
+    0,
+    953,
+    562,
+    0,
+    0,
+    85,
+    5,
+    519,
+    790,
+    4,
+    15,
+    48,
+    45,
+    240,
+    734,
+]
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+    return run
+
+
+def test_quickstart(run, capsys):
+    both = run("quickstart")["both"].astype(float)
+    assert_allclose(both["PyMC"], both["Regression"], atol=1e-6)
+    assert "STAR regression by maximum likelihood" in capsys.readouterr().out
+
+
+def test_nhanes(run, capsys, tmp_path):
+    need_nhanes()
+    run("nhanes", NHANES / "raw")
+    printed = capsys.readouterr().out
+    deviances = re.findall(r"^\S+ +(\d+\.\d\d) +(\d+)$", printed, re.M)
+    assert len(deviances) == 8
+    assert all(round(float(here)) == int(paper) for here, paper in deviances)
+    rows = re.findall(r"(?: +0\.\d{3}){4} +0\.(\d{3}) +0\.(\d{3})$", printed, re.M)
+    assert np.array(rows, dtype=int).T.tolist() == [PAPER_NP, PAPER_SQRT]
+    assert "p = 1.4549e-06" in printed
+    assert len(list((tmp_path / "figures").glob("*.png"))) == 8
+
+
+def test_the_recodes_rebuild_the_papers_table():
+    expected = table("nhanes").drop(columns="seqn")
+    found = nhanes_data.load(NHANES / "raw")[expected.columns]
+    assert found.to_numpy().tolist() == expected.to_numpy().tolist()
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """A folder served on the loopback interface, and its address."""
+    (folder := tmp_path / "served").mkdir()
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:
+        threading.Thread(target=running.serve_forever, daemon=True).start()
+        yield folder, f"http://127.0.0.1:{running.server_port}"
+        running.shutdown()
+
+
+def test_downloads_are_checked_and_cached(server, tmp_path):
+    (served, address), cache = server, tmp_path / "cache"
+    with pytest.raises(SystemExit, match="Cannot download.*404"):
+        nhanes_data.download(cache, address)
+    (served / "ALQ_G.xpt").write_text("<html>Page not found</html>")
+    with pytest.raises(SystemExit, match="not a SAS transport file"):
+        nhanes_data.download(cache, address)
+    assert not list(cache.iterdir())
+    for name in nhanes_data.FILES:
+        (served / f"{name}.xpt").write_text(f"HEADER RECORD of {name}")
+    nhanes_data.download(cache, address)
+    (served / "ALQ_G.xpt").unlink()
+    assert (nhanes_data.download(cache, address) / "ALQ_G.xpt").read_text().endswith("ALQ_G")
+
+
+def test_downloaded_files_load(server, tmp_path):
+    need_nhanes()
+    served, address = server
+    for path in (NHANES / "raw").iterdir():
+        (served / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+    assert len(nhanes_data.load(nhanes_data.download(tmp_path / "cache", address))) == 2311
+
+
+def test_simulation_study(run, capsys):
+    run("simulation_study", "--repeats", 3)
+    printed = capsys.readouterr().out
+    assert printed.count(" paper ") == 4
+    assert len(re.findall(r"\d \(\d", printed)) == 48
+
+
+def test_group_effects(run):
+    found = run("group_effects", *SMALL)
+    effects = found["idata"].posterior["effect"].mean(("chain", "draw"))
+    assert np.corrcoef(effects, found["true_effects"])[0, 1] > 0.8
+
+
+def test_additive_model(run):
+    assert max(run("additive_model", *SMALL)["errors"].values()) < 0.35
+
+
+def test_bart(run):
+    assert run("bart_model", "--draws", 100, "--chains", 1)["correlation"] > 0.8
+
+
+def test_local_level(run):
+    forecast = run("local_level", *SMALL)["forecast"]
+    assert forecast["actual"].between(forecast["5%"], forecast["95%"]).mean() >= 0.75
+
+
+def test_compare_learners(run):
+    scores = run("compare_learners", "--rows", 3000)["table"]
+    assert len(scores) == 4
+    assert scores["residual SD"].between(0.85, 1.15).all()
