@@ -63,6 +63,10 @@ class Interval(NamedTuple):
         far = self.near + self.width
         return self.far_density * (far - self.mean), self.far_density * (far + self.far_density)
 
+    def about_zero(self, by_near: Array, by_width: Array) -> Array:
+        """A derivative as the cell is scaled about 0, from those in `near` and `width`."""
+        return by_near * self.near + by_width * self.width
+
 
 def mills_ratio(x: Any) -> Any:
     """Upper tail over density, by the asymptotic series: exact to rounding beyond `FAR`."""

@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_star as star
 from tests.references import ROOT, model, survey, table
@@ -68,6 +69,18 @@ def test_large_data_takes_the_same_route_to_the_same_maximum():
     ).fit()
     assert_allclose(large.params, small.params, atol=1e-10)
     assert_allclose(12 * large.bse, small.bse, rtol=1e-6)
+
+
+def test_threads_change_neither_a_digit_nor_the_blas_setting(monkeypatch):
+    data = table("negbin").sample(150_000, replace=True, random_state=0)
+    regression, found = star.Regression("y ~ x1 + x2", data), []
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        for threads in "12":
+            monkeypatch.setenv("OMP_NUM_THREADS", threads)
+            found.append(regression.fit().params.tolist())
+        assert threadpool_info() == before
+    assert found[0] == found[1]
 
 
 @pytest.mark.parametrize("transformation", ["np", "sqrt", "joint"])

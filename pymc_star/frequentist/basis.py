@@ -1,12 +1,11 @@
 """An orthonormal basis of the design, so that no result depends on the units of a column."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_star._common import Array, blocks, listing
-
-BLOCK = 4096  # rows; a block of the design and its scaled copy stay in the processor's cache
+from pymc_star.frequentist.blockwise import BLOCK, sum_over_blocks
 
 
 class RankError(ValueError):
@@ -50,11 +49,11 @@ def orthonormalise(X: Array, weights: Array | None, names: list[str]) -> Basis:
     def scaled(rows: slice) -> Array:
         return X[rows] * np.sqrt(share[rows, None])
 
-    gram, means = np.zeros((p, p)), np.zeros(p)
-    for rows in blocks(n, BLOCK):
+    def products(rows: slice) -> list[Array]:
         part = X[rows] if weights is None else scaled(rows)
-        gram += part.T @ part
-        means += share[rows] @ X[rows]
+        return [part.T @ part, share[rows] @ X[rows]]
+
+    gram, means = sum_over_blocks(products, n)
     gram /= n if weights is None else 1
     size = np.sqrt(np.diag(gram))
     size[size == 0] = 1
@@ -62,7 +61,7 @@ def orthonormalise(X: Array, weights: Array | None, names: list[str]) -> Basis:
 
     spectrum = np.linalg.eigvalsh(gram)
     if delicate := bool(spectrum[0] <= 1e-6 * spectrum[-1]):
-        R = np.zeros((p + 1, p + 1))
+        R: Any = np.zeros((p + 1, p + 1))
         for rows in blocks(n, BLOCK):
             part = np.column_stack([scaled(rows) / size, np.sqrt(share[rows])])
             R = np.linalg.qr(np.vstack([R, part]), mode="r")

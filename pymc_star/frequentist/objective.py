@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_star._common import Array, blocks, progress
+from pymc_star._common import Array, blocks
 from pymc_star.data.dataset import Dataset, pick
-from pymc_star.frequentist.basis import BLOCK, Basis, orthonormalise
+from pymc_star.frequentist.basis import Basis, orthonormalise
+from pymc_star.frequentist.blockwise import BLOCK, sum_over_blocks
 from pymc_star.frequentist.families import Family
 from pymc_star.likelihood import Cells, Interval, interval
 from pymc_star.predictive import Latent
@@ -87,17 +88,13 @@ class Objective:
             free[: len(held)] = False
         return result[:, free]
 
-    def _blocks(self, point: Point, cells: Cells) -> Iterator[tuple[slice, Array, Any, Interval]]:
-        """Each block's rows, design, root precisions and evaluated cells."""
-        data = self.data
-        n, fitted = len(data.y), data.rows
-        parts = list(blocks(n, BLOCK))
-        for rows in progress(parts, "Rows", n > 5_000_000):
-            part = fitted.take(rows)
-            mu, sigma, _, _ = part.latent(point.beta, point.sigma, self.family.g)
-            standard = cells.take(self.table.codes[rows]).standardise(mu, sigma)
-            X = part.X @ self.basis.T if self.basis.delicate else part.X
-            yield rows, X, point.sigma / sigma, interval(standard)
+    def _block(self, point: Point, cells: Cells, rows: slice) -> tuple[Array, Any, Interval]:
+        """The design, root precisions and evaluated cells of some rows."""
+        part = self.data.rows.take(rows)
+        mu, sigma, _, _ = part.latent(point.beta, point.sigma, self.family.g)
+        standard = cells.take(self.table.codes[rows]).standardise(mu, sigma)
+        X = part.X @ self.basis.T if self.basis.delicate else part.X
+        return X, point.sigma / sigma, interval(standard)
 
     @property
     def _to_basis(self) -> Array:
@@ -105,15 +102,14 @@ class Objective:
 
     def evaluate(self, point: Point) -> Evaluation:
         p, q, K = len(point.beta), self.family.size, len(self.table.counts)
-        sums = [0.0, np.zeros((p, p)), np.zeros((2, p)), np.zeros(2)]
-        sums += [np.zeros((7, K)), np.zeros((2 * K, p))] if q else []
         cells = self.cells(point.shape)
-        for rows, X, root, cell in self._blocks(point, cells):
-            case = pick(self.data.case_weights, rows)
-            codes = self.table.codes[rows] if q else None
-            for i, part in enumerate(_block_sums(X, cell, root, case, codes, K)):
-                sums[i] += part
 
+        def block_sums(rows: slice) -> list[Any]:
+            X, root, cell = self._block(point, cells, rows)
+            codes = self.table.codes[rows] if q else None
+            return _block_sums(X, cell, root, pick(self.data.case_weights, rows), codes, K)
+
+        sums = sum_over_blocks(block_sums, len(self.data.y))
         value, gram, mixed, scale = map(np.asarray, sums[:4])
         T = self._to_basis
         gradient, information = np.zeros(p + 1 + q), np.zeros((p + 1 + q, p + 1 + q))
@@ -145,7 +141,9 @@ class Objective:
         edge, width, _ = self.family.derivatives(
             point.shape, self.table.counts, self.data.y_max, zero, zero
         )
-        for rows, X, root, cell in self._blocks(point, self.cells(point.shape)):
+        cells = self.cells(point.shape)
+        for rows in blocks(len(self.data.y), BLOCK):
+            X, root, cell = self._block(point, cells, rows)
             by_shift, by_scale, by_width = _first_derivatives(cell)
             codes = self.table.codes[rows]
             by_shape = (edge[codes].T * by_shift + width[codes].T * by_width) * root / point.sigma
@@ -156,7 +154,7 @@ class Objective:
 
 def _first_derivatives(cell: Interval) -> tuple[Array, Array, Array]:
     """Of log P as a standardised cell is shifted, scaled about 0, or widened at its top."""
-    by_scale = cell.far_density * cell.width - cell.mean * cell.near
+    by_scale = cell.about_zero(-cell.mean, cell.far_density)
     return -cell.sign * cell.mean, by_scale, cell.far_density + (cell.sign < 0) * cell.mean
 
 
@@ -167,16 +165,15 @@ def _block_sums(
     weight = np.ones(len(X)) if case is None else case
     by_shift, by_scale, by_width = _first_derivatives(cell)
     nn, (nw, ww) = cell.shift_information, cell.width_information()
-    nt, wt = nn * cell.near + nw * cell.width, nw * cell.near + ww * cell.width
+    nt, wt = cell.about_zero(nn, nw), cell.about_zero(nw, ww)
     once = weight * root
     twice = once * root
 
-    scaled = X * np.sqrt(twice * nn)[:, None]
     sums = [
         weight @ cell.log_p,
-        scaled.T @ scaled,
+        (X * (twice * nn)[:, None]).T @ X,
         (np.array([by_shift, cell.sign * nt]) * -once) @ X,
-        np.array([by_scale, nt * cell.near + wt * cell.width]) @ weight,
+        np.array([by_scale, cell.about_zero(nt, wt)]) @ weight,
     ]
     if codes is not None:
         from scipy.sparse import csc_array  # not needed, so not loaded, for a fixed g
