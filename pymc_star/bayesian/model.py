@@ -75,7 +75,11 @@ def latent_moments(data: Dataset, g: Transformation) -> tuple[float, float]:
 
 
 def build_model(
-    data: Dataset, transformation: Any, prior: str, priors: Values | None
+    data: Dataset,
+    transformation: Any,
+    prior: str,
+    priors: Values | None,
+    anchor: Anchor | None = None,
 ) -> BuiltModel:
     if isinstance(prior, Mapping):
         raise TypeError("prior= takes a name. Pass a dict of distributions as priors=.")
@@ -93,7 +97,7 @@ def build_model(
         if prior == "flat" and not priors:
             raise ValueError(f"With flat priors there is no posterior. {error}") from error
         objective, point = marginal_fit(data, transformation)
-    return assemble(data, objective, point, prior, priors or {})
+    return assemble(data, objective, point, prior, priors or {}, anchor)
 
 
 def assemble(
@@ -111,6 +115,7 @@ def assemble(
     family, latent = objective.family, objective.latent(point)
     cell = interval(latent.g._cells(data.y, data.y_max).standardise(latent.mu, latent.sigma))
     case = 1.0 if data.case_weights is None else data.case_weights
+    by_scale = cell.about_zero(cell.shift_information, cell.width_information()[0])
     anchor = anchor or Anchor(*latent_moments(data, latent.g), latent.g, _pivot(objective, point))
     guide = Guide(
         mean=anchor.mean,
@@ -118,6 +123,7 @@ def assemble(
         mu=objective.data.X @ point.beta,
         sigma=point.sigma,
         information=case * cell.shift_information / latent.sigma**2,
+        coupling=case * cell.sign * (cell.mean + by_scale) / latent.sigma,
     )
     priors, texts, flat = dict(priors), {}, prior == "flat"
     with pm.Model(coords={"coef": data.encoder.columns, "obs": range(len(data.y))}) as model:

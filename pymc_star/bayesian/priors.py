@@ -33,6 +33,7 @@ class Guide:
     mu: Array  # without the offset
     sigma: float
     information: Array  # of each row about its mu
+    coupling: Array  # the same between its mu and log sigma
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ def coefficients(
 ) -> tuple[Any, dict[str, str]]:
     """beta in the user's units, and a description of each prior."""
     p, texts = data.X.shape[1], {}
-    own, own_values = [], []
+    own: list[int] = []
+    own_values = []
     for label, dist in priors.items():
         where = positions(data.encoder, label)
         if twice := set(where) & set(own):
@@ -123,9 +125,17 @@ def _orthogonal(
     target = guide.mu - guide.mean * X @ basis.constant
     centre = np.linalg.solve(precision, (guide.information * target) @ Z)
     whiten = Whiten(centre, np.linalg.inv(np.linalg.cholesky(precision)).T)
-    raw = (pm.Flat if prior == "flat" else pm.Normal)(
-        "beta_raw", shape=len(columns), default_transform=whiten
+    # The sampler sees the residual of a regression on log sigma. Shifting the prior's mean by
+    # as much leaves `raw` standard normal, and independent of sigma.
+    lean = -np.linalg.solve(precision, guide.coupling @ Z) - (prior == "g-prior") * slopes @ centre
+    shift = lean * pt.log(scale.sigma / scale.sd * (guide.sd / guide.sigma))
+    options = {"shape": len(columns), "default_transform": whiten}
+    raw = (
+        pm.Flat("beta_raw", **options)
+        if prior == "flat"
+        else pm.Normal("beta_raw", -shift, **options)
     )
+    raw = raw + shift
 
     a, b = spread(WIDTH * scale.sd, scale.sigma)
     if prior == "g-prior":
@@ -166,7 +176,8 @@ def _shrunk(
     k, wide = len(sizes), WIDTH * scale.sd
     if prior == "ridge":
         spread = pm.HalfNormal("ridge_scale") * scale.sd
-        text = f"ridge: Normal(0, tau) on standardised predictors, tau ~ HalfNormal({number(guide.sd)})"
+        text = "ridge: Normal(0, tau) on standardised predictors"
+        text += f", tau ~ HalfNormal({number(guide.sd)})"
     else:
         active = min(k / 2, max(min(k, n) / 10, 1))
         overall = pm.HalfCauchy("horseshoe_global", 1) * active / (k - active) / np.sqrt(n)
