@@ -1,4 +1,4 @@
-"""Bayesian additive regression trees for the latent mean. Needs pymc-bart; the data is simulated."""
+"""Bayesian additive regression trees for the latent mean, on simulated data. Needs pymc-bart."""
 
 import numpy as np
 import pymc as pm

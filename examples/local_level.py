@@ -1,4 +1,4 @@
-"""A count time series whose latent level is a random walk, with forecasts. The data is simulated."""
+"""A simulated count time series whose latent level is a random walk, with forecasts."""
 
 import numpy as np
 import pandas as pd

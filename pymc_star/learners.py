@@ -123,7 +123,8 @@ def in_sample(task: Task, max_iter: int | None) -> Learned:
 def _exact_em(
     task: Task, mu: Array, sigma: float, g: Transformation, max_iter: int | None
 ) -> Learned:
-    data, fitted, trace = task.data, [], []
+    data, trace = task.data, []
+    fitted: list[Any] = []
     cells, settled, floor = g._cells(data.y, data.y_max), Settling(1e-7), 0.1 * sigma
 
     def learn(z: Array) -> Array:
@@ -152,7 +153,8 @@ def out_of_sample(task: Task, max_iter: int | None, folds: list[Any] | None) -> 
     """
     mu, sigma, g = null = task.start()
     z = best_z = task.log_score(*null)[1]
-    best, trace, stalls = None, [], 0
+    best, stalls = None, 0
+    trace: list[float] = []
     rounds = max_iter or (30 if folds is None else max((MOST_FITS - 1) // len(folds), 3))
     for _ in progress(range(rounds), "EM", task.show):
         if folds is None:

@@ -47,7 +47,7 @@ class Latent(NamedTuple):
         log_p = log_probability(cells.standardise(self.mu, self.sigma))
         return np.where(y > self.y_max, -np.inf, log_p)
 
-    def count(self, standard: Any) -> Array:
+    def count_at(self, standard: Any) -> Array:
         """The count seen when the latent error is `standard` SDs."""
         return self.g._count(self.mu + self.sigma * standard, self.y_max)
 
@@ -136,7 +136,7 @@ class Predictive:
     def reach(self) -> float:
         """A count above which every row has less than `TABLE_TAIL` of its probability."""
         z = -ndtri(TABLE_TAIL)
-        return max(float(latent.count(z).max(initial=0)) for latent in self)
+        return max(float(latent.count_at(z).max(initial=0)) for latent in self)
 
     def table(self, kind: str, last: float) -> Array:
         """The `"pmf"` or `"cdf"` at the counts 0 to `last`, with shape (rows, counts)."""
@@ -168,7 +168,7 @@ class Predictive:
 
     def _quantile(self, q: float) -> Array:
         """The smallest count whose CDF reaches q. It lies among the quantiles of the draws."""
-        each = (latent.count(ndtri(q)) for latent in self)
+        each = (latent.count_at(ndtri(q)) for latent in self)
         low = high = next(each)
         for counts in each:
             low, high = np.minimum(low, counts), np.maximum(high, counts)
@@ -207,5 +207,5 @@ def spread(n_draws: int, most: int = MOST_DRAWS) -> Array:
 
 def simulate(latent: Latent, rng: np.random.Generator) -> Array:
     """One count a row."""
-    counts = latent.count(rng.standard_normal(len(latent.mu)))
+    counts = latent.count_at(rng.standard_normal(len(latent.mu)))
     return np.minimum(counts, LARGEST_COUNT).astype(np.int64)

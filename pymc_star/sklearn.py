@@ -181,13 +181,13 @@ class STARRegressor(RegressorMixin, BaseEstimator):
             return None if linear else "oob" if bags and enough else 5
         if self.cv != "oob" or not bags:
             raise ValueError(
-                f"cv={self.cv!r} does not suit {type(step).__name__}. Use 'auto', None, a number of "
-                "folds, a splitter or, for a learner with bootstrap=True, 'oob'."
+                f"cv={self.cv!r} does not suit {type(step).__name__}. Use 'auto', None, a number "
+                "of folds, a splitter or, for a learner with bootstrap=True, 'oob'."
             )
         return "oob"
 
     def _predictive_of(self, X: Any) -> Predictive:
-        each = [np.ravel(learner.predict(X)) if X.shape[0] else [] for learner in self.estimators_]
+        each = [np.ravel(one.predict(X) if X.shape[0] else []) for one in self.estimators_]
         mu = self.intercept_ + self.slope_ * np.mean(each, axis=0, dtype=float)
         return Predictive.of(Latent(mu, self.sigma_, self.transformation_, self._y_max))
 

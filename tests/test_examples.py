@@ -5,6 +5,7 @@ import gzip
 import http.server
 import re
 import runpy
+import subprocess
 import sys
 import threading
 
@@ -19,56 +20,8 @@ pytestmark = pytest.mark.slow
 SMALL = ["--draws", "200", "--chains", "2"]
 
 # The paper's likelihood-ratio p-values, in thousandths, in the order of the example's table.
-PAPER_NP = [
-    8,
-    10,
-    424,
-    0,
-    0,
-    233,
-    420,
-    32,
-    0,
-    995,
-    587,
-    0,
-    0,
-    84,
-    6,
-    533,
-    768,
-    4,
-    12,
-    55,
-    38,
-    246,
-    720,
-]
-PAPER_SQRT = [
-    8,
-    11,
-    429,
-    0,
-    0,
-    213,
-    381,
-    42,
-    0,
-    953,
-    562,
-    0,
-    0,
-    85,
-    5,
-    519,
-    790,
-    4,
-    15,
-    48,
-    45,
-    240,
-    734,
-]
+PAPER_NP = "8 10 424 0 0 233 420 32 0 995 587 0 0 84 6 533 768 4 12 55 38 246 720"
+PAPER_SQRT = "8 11 429 0 0 213 381 42 0 953 562 0 0 85 5 519 790 4 15 48 45 240 734"
 
 
 @pytest.fixture
@@ -95,7 +48,7 @@ def test_nhanes(run, capsys, tmp_path):
     assert len(deviances) == 8
     assert all(round(float(here)) == int(paper) for here, paper in deviances)
     rows = re.findall(r"(?: +0\.\d{3}){4} +0\.(\d{3}) +0\.(\d{3})$", printed, re.M)
-    assert np.array(rows, dtype=int).T.tolist() == [PAPER_NP, PAPER_SQRT]
+    assert [" ".join(map(str, column)) for column in np.int64(rows).T] == [PAPER_NP, PAPER_SQRT]
     assert "p = 1.4549e-06" in printed
     assert len(list((tmp_path / "figures").glob("*.png"))) == 8
 
@@ -120,7 +73,7 @@ def server(tmp_path, monkeypatch):
 
 def test_downloads_are_checked_and_cached(server, tmp_path):
     (served, address), cache = server, tmp_path / "cache"
-    with pytest.raises(SystemExit, match="Cannot download.*404"):
+    with pytest.raises(SystemExit, match=r"Cannot download.*404"):
         nhanes_data.download(cache, address)
     (served / "ALQ_G.xpt").write_text("<html>Page not found</html>")
     with pytest.raises(SystemExit, match="not a SAS transport file"):
@@ -158,8 +111,11 @@ def test_additive_model(run):
     assert max(run("additive_model", *SMALL)["errors"].values()) < 0.35
 
 
-def test_bart(run):
-    assert run("bart_model", "--draws", 100, "--chains", 1)["correlation"] > 0.8
+def test_bart():
+    # In a process of its own, since BART forks, which is unsafe once another test has started JAX.
+    command = [sys.executable, "examples/bart_model.py", "--draws", "100", "--chains", "1"]
+    printed = subprocess.check_output(command, cwd=ROOT, text=True)
+    assert float(re.search(r"Correlation.*: (\S+)", printed)[1]) > 0.8
 
 
 def test_local_level(run):

@@ -199,7 +199,7 @@ def test_more_coefficients_than_rows(prior):
     slopes = wide.sample(prior=prior, **QUICK).params[1:].abs()
     assert slopes["x1"] > (2.2 if prior == "horseshoe" else 0.5)
     assert slopes["x1"] > 2 * slopes.drop("x1").max()
-    with pytest.raises(ValueError, match="more coefficients.*horseshoe"):
+    with pytest.raises(ValueError, match=r"more coefficients.*horseshoe"):
         wide.sample()
 
 
@@ -222,7 +222,7 @@ def test_refusals():
         regression().sample(prior="horshoe")
     with pytest.raises(ValueError, match="lam is not estimated"):
         regression().sample(priors={"lam": pm.Uniform.dist(0, 1)})
-    with pytest.raises(TypeError, match="pm.Normal.dist"):
+    with pytest.raises(TypeError, match=r"pm.Normal.dist"):
         regression().sample(priors={"x": (0, 1)})
 
 

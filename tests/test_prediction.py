@@ -34,7 +34,7 @@ def test_every_kind_against_scipy():
 
 @pytest.mark.parametrize(("mu", "sigma"), [(-12, 2), (0, 2), (3, 2), (15, 2), (1, 4), (20, 0.01)])
 def test_moments_under_a_heavy_tail(mu, sigma):
-    # Exact terms, then the lognormal's partial moments, which the midpoint rule makes right to 1e-12.
+    # Exact terms, then the lognormal's partial moments, right to 1e-12 by the midpoint rule.
     j, end = np.arange(1, 2_000_001), 2_000_000.5
     tails = stats.norm.sf(np.log(j), mu, sigma)
 
@@ -183,7 +183,7 @@ def test_an_offset_is_used_or_asked_for():
 
 def test_a_huge_table_is_refused_at_once():
     fit = star.Regression("y ~ x", DATA.assign(y=DATA.y * 10**7), transformation="sqrt").fit()
-    with pytest.raises(ValueError, match="50,000,000 entries. Pass a smaller max_count"):
+    with pytest.raises(ValueError, match=r"50,000,000 entries. Pass a smaller max_count"):
         fit.predict(kind="pmf")
     assert fit.predict(kind="pmf", max_count=5).shape == (300, 6)
 

@@ -140,7 +140,7 @@ def test_what_cannot_be_saved_fails_at_once_and_leaves_the_old_file(tmp_path):
 
     path = tmp_path / "fit.star"
     path.write_text("old")
-    with pytest.raises(ValueError, match="Cannot save the formula.*'log'"):
+    with pytest.raises(ValueError, match=r"Cannot save the formula.*'log'"):
         star.Regression("y ~ log(age)", DATA).fit().save(path)
     with pytest.raises(ValueError, match="Cannot save the index"):
         fit(data=DATA.set_axis([object() for _ in range(300)])).save(path)

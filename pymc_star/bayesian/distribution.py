@@ -84,7 +84,7 @@ class STAR(Discrete):
         y_max: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """The distribution outside a model, for `pm.Censored`, `pm.Mixture`, `pm.logp` and so on."""
+        """The distribution outside a model, for `pm.Censored`, `pm.Mixture` or `pm.logp`."""
         g = transformation
         if not isinstance(g, Transformation):
             check_choice("transformation", g, NAMES)

@@ -122,8 +122,9 @@ class Posterior(Results):
             facts["Sigma"] = f"{number(draws.sigma[0])} (held fixed, to set the scale)"
         r_hat, ess = self._worst()
         facts["Sampler"] = (
-            f"{draws.chains} chains of {self._n_draws // draws.chains:,} draws; {draws.divergences:,} "
-            f"divergences, largest R-hat {r_hat:.3f}, smallest bulk ESS {ess:,.0f}"
+            f"{draws.chains} chains of {self._n_draws // draws.chains:,} draws; "
+            f"{draws.divergences:,} divergences, largest R-hat {r_hat:.3f}, "
+            f"smallest bulk ESS {ess:,.0f}"
         )
         facts["Priors"] = "\n".join(f"{name}: {text}" for name, text in draws.priors.items())
         notes = [

@@ -161,7 +161,7 @@ def _truncated_star(op: STARRV, lower: Any, upper: Any, size: Any, *inputs: Any)
     size = normalize_size_param(size)
     size = pt.broadcast_shape(base, lower, upper) if rv_size_is_none(size) else size
     node = change_dist_size(base, size).owner
-    rng, *outer = *node.inputs, lower, upper
+    rng, outer = node.inputs[0], [*node.inputs[1:], lower, upper]
     *own, low, high = inner = [value.type() for value in outer]
     law = _Law(node.op, rng, *own)
 

@@ -64,7 +64,8 @@ def per_row(value: Any, option: str, table: Any, index: pd.Index) -> tuple[pd.Se
 def read_table(formula: str, data: Any, scope: Mapping[str, Any], options: Options) -> Dataset:
     """`scope` holds the caller's variables, which the formula may name."""
     # Imported here because formulaic is slow to load, and models from arrays do not need it.
-    from pymc_star.data.formula import Formula, FormulaEncoder, read_variables, select_rows
+    from pymc_star.data.formula import Formula, read_variables, select_rows
+    from pymc_star.data.formula_encoder import FormulaEncoder
 
     frame = as_frame(data)
     parsed = Formula(formula, [name for name in frame.columns if isinstance(name, str)], {})

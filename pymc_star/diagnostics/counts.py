@@ -18,7 +18,7 @@ MOST_COUNTS = 10_000
 def expected_totals(subject: Subject, counts: Array, draws: int = 200) -> Array:
     """The expected number of observations at each of these counts or above."""
 
-    def totals(latent: Latent) -> Array:
+    def totals(latent: Latent) -> Any:
         parts = blocks(len(subject.y), 2**18 // len(counts))
         return sum(ndtr(-latent.take(r).cut(counts[:, None])) @ subject.weights[r] for r in parts)
 

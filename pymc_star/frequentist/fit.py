@@ -87,8 +87,8 @@ class Fit(Results):
     ) -> "Fit":
         if not solution.converged:
             warn(
-                f"The fit did not converge in {solution.n_iter} iterations of method={method!r}, so "
-                "its estimates are not the maximum. Raise max_iter, or try another method."
+                f"The fit did not converge in {solution.n_iter} iterations of method={method!r}, "
+                "so its estimates are not the maximum. Raise max_iter, or try another method."
             )
         beta, sigma, shape = solution.point
         found = Estimate(

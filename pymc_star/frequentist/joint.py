@@ -123,7 +123,7 @@ def _choose_heaps(
     counts, seen = counts[closed], seen[closed]
     expected = shares[np.searchsorted(starts, counts)] / max(inside, 1e-300)
 
-    marks = [[1.0, family.pivot], _smooth_knots(objective)]
+    marks = [np.array([1.0, family.pivot]), _smooth_knots(objective)]
     concentration = _concentration(seen, expected)
     if concentration is None:
         return np.unique(np.concatenate(marks)), np.empty(0), np.empty(0)

@@ -107,7 +107,7 @@ def newton(
         if gain < 1e-6 and iteration > 5:
             _check_bounded(objective, point, here, directions)
         reach = max(precision, 2 * here.resolution)
-        small = gain < n * reach**2 and np.linalg.norm(step[: p + 1]) < reach
+        small = bool(gain < n * reach**2 and np.linalg.norm(step[: p + 1]) < reach)
         small |= gain < 1e-15 * abs(here.value) - 1e-6  # a held coefficient can make it enormous
         if small or previous / 2 < gain < 1e-11 * n:  # or as close as rounding allows
             _check_bounded(objective, point, here, directions)
@@ -160,12 +160,13 @@ def _check_bounded(objective: Objective, point: Point, here: Evaluation, directi
         raise NoMaximumError(
             "The likelihood has no finite maximum: the terms "
             f"{listing(terms) or '(an intercept)'} fit the counts perfectly, so sigma runs to 0 or "
-            f"the coefficients to infinity. Remove any term that is derived from the response, {remedy}"
+            f"the coefficients to infinity. Remove any term that is derived from the response, "
+            f"{remedy}"
         )
     change = objective.basis.T @ flat[:p]
     size = np.abs(change).max(axis=1) * np.linalg.norm(data.X, axis=0)
-    columns = np.flatnonzero(size > 1e-3 * size.max())
-    named = [j for j in columns if data.term_of(j) in terms] or list(columns)
+    columns = np.flatnonzero(size > 1e-3 * size.max()).tolist()
+    named = [j for j in columns if data.term_of(j) in terms] or columns
     moved = np.abs(data.X @ change).max(axis=1)
     moved = moved > 1e-3 * moved.max()
     raise NoMaximumError(

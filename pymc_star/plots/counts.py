@@ -32,7 +32,8 @@ def _count_axis(ax: Axes, subject: Subject, table: pd.DataFrame) -> None:
 def _line(ax: Axes, values: Any, pooled: bool, i: int) -> Any:
     """The pooled tail is a point of its own, since it is not on the curve."""
     x, end = np.arange(len(values)), len(values) - pooled
-    style = series_style(i) | {"markersize": 4 if len(x) <= 45 else 2.5, "linewidth": 1}
+    style = series_style(i)
+    style.update(markersize=4 if len(x) <= 45 else 2.5, linewidth=1)
     ax.plot(x[end:], values[end:], **style)
     return ax.plot(x[:end], values[:end], **style)[0]
 

@@ -26,8 +26,10 @@ def qq(
 ) -> Axes:
     """A normal QQ plot of several sets of randomised residuals, with a pointwise band."""
     check_probability("level", level)
-    options = {"replicates": replicates, "random_seed": random_seed, "var_name": var_name}
-    values = np.sort(diagnostics.residuals(result, model=model, **options).to_numpy(), axis=0)
+    table = diagnostics.residuals(
+        result, replicates=replicates, random_seed=random_seed, model=model, var_name=var_name
+    )
+    values = np.sort(table.to_numpy(), axis=0)
     n = len(values)
     # Every rank in the tails, and enough of those between to draw the line.
     ends = np.append(np.arange(1, min(n, 500) + 1), np.geomspace(1, (n + 1) / 2, 1000).round())
@@ -90,7 +92,7 @@ def residuals(
         x, levels = pd.factorize(predictor, sort=True)
         groups, shown = x, x + rng.uniform(-0.25, 0.25, len(x))
         names = [f"{level:g}" if isinstance(level, float) else literal(level) for level in levels]
-        tilt = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 60 else {}
+        tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 60 else {}
         ax.set_xticks(range(len(names)), names, **tilt)
     some = slice(None, None, max(len(x) // 20_000, 1))
     ax.plot(shown[some], values[some], ".", color=GREY, markersize=3, zorder=1)

@@ -133,7 +133,7 @@ class Results(ABC):
             return pd.DataFrame(table, rows.labels, counts, copy=False)
         if kind == "quantile":
             table = rows.restore(predictive.quantiles(q))
-            if np.ndim(q):
+            if table.ndim > 1:
                 return pd.DataFrame(table, rows.labels, pd.Index(q, name="q"))
             return pd.Series(table, rows.labels, name=kind)
         if kind == "exceedance":

@@ -87,7 +87,8 @@ def _encoder_from(record: dict[str, Any], X: np.ndarray) -> Encoder:
     if record["kind"] == "arrays":
         encoder = ArrayEncoder(record["labels"], record["width"], record["response"])
     else:
-        from pymc_star.data.formula import Formula, FormulaEncoder  # formulaic is slow to load
+        from pymc_star.data.formula import Formula  # formulaic is slow to load
+        from pymc_star.data.formula_encoder import FormulaEncoder
 
         formula = Formula(record["text"], record["header"], record["constants"])
         if part := formula.unsafe_part():
