@@ -1,0 +1,41 @@
+# Each target sets up what it needs in $(VENV). To choose the Python: make test PYTHON=python3.13
+VENV ?= .venv
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+RUN = "$(VENV)/bin/python"
+# For the benchmarks: a folder with the CDC's files, as in `make bench NHANES=~/nhanes`.
+DATA = $(if $(NHANES),--nhanes $(NHANES))
+
+.PHONY: demo test lint docs bench bench-joint bench-calibration
+.SECONDARY:
+
+demo: $(VENV)/.has-examples
+	$(RUN) examples/quickstart.py
+
+test: $(VENV)/.has-test
+	$(RUN) -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+docs: $(VENV)/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build --strict
+
+bench: $(VENV)/.has-bench
+	$(RUN) -m benchmarks.speed $(DATA) $(ARGS)
+
+bench-joint: $(VENV)/.has-bench
+	$(RUN) -m benchmarks.joint_accuracy $(DATA) $(ARGS)
+
+bench-calibration: $(VENV)/.has-bench
+	$(RUN) -m benchmarks.calibration $(ARGS)
+
+$(VENV)/bin/pip:
+	$(if $(PYTHON),,$(error Found no Python 3.11 or later. Name one with PYTHON=))
+	"$(PYTHON)" -m venv "$(VENV)"
+
+$(VENV)/.has-%: pyproject.toml | $(VENV)/bin/pip
+	$(RUN) -m pip install --disable-pip-version-check --progress-bar off --editable ".[$*]"
+	touch $@
