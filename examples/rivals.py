@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import statsmodels.api as sm
 from scipy import stats
-from statsmodels.tools.numdiff import approx_hess
+from statsmodels.tools.numdiff import approx_fprime
 
 
 class Rival(NamedTuple):
@@ -60,7 +60,8 @@ def zero_inflated(y: np.ndarray, X: np.ndarray, *, overdispersed: bool) -> Any:
 
 def count_part_pvalues(fit: Any) -> np.ndarray:
     """From a differenced Hessian: statsmodels' own leaves out the terms that join the two parts."""
-    errors = np.sqrt(np.diag(np.linalg.inv(-approx_hess(fit.params, fit.model.loglike, 1e-4))))
+    hessian = approx_fprime(fit.params, fit.model.score, 1e-5, centered=True)
+    errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
     p = fit.model.exog.shape[1]
     return 2 * stats.norm.sf(np.abs(fit.params / errors))[p : 2 * p]
 

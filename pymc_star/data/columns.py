@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
 from decimal import Decimal
@@ -221,11 +222,13 @@ def warn_of_odd_levels(levels: Any, name: str) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings["".join(level.split()).casefold()].append(level)
+            letters = filter(str.isprintable, "".join(unicodedata.normalize("NFKC", level).split()))
+            spellings["".join(letters).casefold()].append(level)
     if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
         warn(
             f"Column {name!r} has levels that differ only by case or spaces: {listing(alike)}. "
-            "They are kept apart. To merge them, use .str.strip().str.lower() on the column."
+            "They are kept apart. To merge them, use .str.strip().str.lower() on the column, or "
+            ".replace() where the difference is an invisible character."
         )
     if fillers := [group[0] for key, group in spellings.items() if key in _PLACEHOLDERS]:
         warn(
