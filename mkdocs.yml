@@ -1,0 +1,45 @@
+site_name: pymc_star
+site_description: STAR regression for counts with many zeros, a bound or heaps
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - A first analysis: index.md
+  - Coefficients and effects: effects.md
+  - Choosing a transformation: transformations.md
+  - Survey data: surveys.md
+  - Diagnostics: diagnostics.md
+  - The posterior: posterior.md
+  - STAR in PyMC models: pymc.md
+  - Other learners: learners.md
+  - Tables and saved fits: data.md
+  - Coming from countSTAR: countstar.md
+  - The method: method.md
+  - Validation and speed: validation.md
+  - API reference: api.md
+  - A map of the code: contributing.md
