@@ -69,7 +69,10 @@ def test_an_installed_copy_fits_outside_the_checkout(source, tmp_path):
     shutil.copytree(ROOT / "pymc_star", (copy := tmp_path / "copy") / "pymc_star")
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, copy)
-    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation", "--no-index")
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
     if source == "wheel":
         run(*pip, "wheel", *offline, copy)
         (requirement,) = tmp_path.glob("*.whl")

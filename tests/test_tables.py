@@ -155,6 +155,12 @@ ERRORS = [
         {"transformation": "identity"},
         "'age' fit.*perfectly",
     ),
+    (
+        CLEAN.assign(y=6 * np.searchsorted([-1, -0.8, 0.9], CLEAN.x)),
+        "y ~ x",
+        {"transformation": "joint"},
+        "'x' fit.*perfectly",
+    ),
     (CLEAN.assign(y=CLEAN.x > 0), "y ~ x", {"y_max": 1}, "'x' fit.*perfectly"),
     (CLEAN.assign(y=CLEAN.y > 0), "y ~ x", {}, "pass y_max=1"),
     (with_value("w", -1), "y ~ x", {"sampling_weights": "w"}, "'w'.*negative weights: -1"),

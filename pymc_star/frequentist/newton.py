@@ -7,12 +7,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_star._common import Array, listing
+from pymc_star.data.dataset import Dataset
 from pymc_star.frequentist.families import BoxCoxFamily
 from pymc_star.frequentist.objective import Evaluation, Objective, Point
 from pymc_star.transformations.box_cox import LAM_RANGE
 
 MAX_ITER = 200
 PRECISION = 1e-6  # the last step, in SDs; it is taken, so the error left is about its square
+REMEDY = "or use sample(), whose priors keep the estimates finite."
 
 
 class NoMaximumError(ValueError):
@@ -131,6 +133,8 @@ def newton(
         point, here = trial, there
     if max_iter >= MAX_ITER:
         _check_bounded(objective, point, here, directions)
+        if directions[:p].any(axis=0).sum() == p and _reproduces_counts(objective, point):
+            raise _perfect_fit(objective.data)
     return Solution(point, here, False, iteration)
 
 
@@ -138,6 +142,26 @@ def _advance(objective: Objective, point: Point, step: Array) -> Point:
     point = objective.move(point, step)
     point.shape[:1] = np.clip(point.shape[:1], *LAM_RANGE)  # rounding can overshoot an end
     return point
+
+
+def _reproduces_counts(objective: Objective, point: Point) -> bool:
+    """Whether every latent mean lies in its own cell, so that less noise always fits better."""
+    data = objective.data
+    can_sharpen = objective.sigma_is_free or data.offset is None
+    return can_sharpen and np.array_equal(objective.latent(point).count_at(0.0), data.y)
+
+
+def _predictor_terms(data: Dataset) -> list[str]:
+    return [term for term, factors in data.encoder.factors.items() if factors]
+
+
+def _perfect_fit(data: Dataset) -> NoMaximumError:
+    return NoMaximumError(
+        "The likelihood has no finite maximum: the terms "
+        f"{listing(_predictor_terms(data)) or '(an intercept)'} fit the counts perfectly, so sigma "
+        "runs to 0 or the coefficients to infinity. Remove any term that is derived from the "
+        f"response, {REMEDY}"
+    )
 
 
 def _check_bounded(objective: Objective, point: Point, here: Evaluation, directions: Array) -> None:
@@ -154,26 +178,19 @@ def _check_bounded(objective: Objective, point: Point, here: Evaluation, directi
         return
     values, vectors = np.linalg.eigh(information)
     flat = directions @ vectors[:, values <= max(floor, values[0])]
-    remedy = "or use sample(), whose priors keep the estimates finite."
-    terms = [term for term, factors in data.encoder.factors.items() if factors]
     if np.abs(flat[p]).max() > 1e-3 or here.value > -1e-3:
-        raise NoMaximumError(
-            "The likelihood has no finite maximum: the terms "
-            f"{listing(terms) or '(an intercept)'} fit the counts perfectly, so sigma runs to 0 or "
-            f"the coefficients to infinity. Remove any term that is derived from the response, "
-            f"{remedy}"
-        )
+        raise _perfect_fit(data)
     change = objective.basis.T @ flat[:p]
     size = np.abs(change).max(axis=1) * np.linalg.norm(data.X, axis=0)
     columns = np.flatnonzero(size > 1e-3 * size.max()).tolist()
-    named = [j for j in columns if data.term_of(j) in terms] or columns
+    named = [j for j in columns if data.term_of(j) in _predictor_terms(data)] or columns
     moved = np.abs(data.X @ change).max(axis=1)
     moved = moved > 1e-3 * moved.max()
     raise NoMaximumError(
         f"The likelihood has no finite maximum: the term {listing(map(data.term_of, named))} "
         f"(column {listing(data.encoder.columns[j] for j in named)}) separates {moved.sum():,} "
         f"rows whose counts are all {listing(np.unique(data.y[moved]))}. Merge that group with "
-        f"another, remove the term, {remedy}"
+        f"another, remove the term, {REMEDY}"
     )
 
 
