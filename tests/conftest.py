@@ -1,4 +1,5 @@
 import os
+import shutil
 
 # Tests run in parallel, so each keeps to one thread.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -6,7 +7,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # PyTensor locks its folder while it compiles, so each worker has its own, and compiles lightly.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     folder = os.path.join(os.path.expanduser("~"), ".pytensor", f"pymc_star_tests_{worker}")
-    os.environ.setdefault("PYTENSOR_FLAGS", f"base_compiledir={folder},gcc__cxxflags=-O1")
+    flags = f"base_compiledir={folder},gcc__cxxflags=-O1"
+    if not (shutil.which("g++") or shutil.which("clang++")):
+        flags += ",mode=NUMBA"  # PyMC 5 would fall back on Python loops
+    os.environ.setdefault("PYTENSOR_FLAGS", flags)
 
 import sys
 

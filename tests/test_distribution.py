@@ -18,7 +18,12 @@ from tests import exact
 from tests.references import model, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*contains missing values")]
-BACKENDS = [pytensor.compile.Mode("cvm", "fast_run"), "NUMBA", "JAX"]
+needs_compiler = pytest.mark.skipif(not pytensor.config.cxx, reason="no C++ compiler is installed")
+BACKENDS = [
+    pytest.param(pytensor.compile.Mode("cvm", "fast_run"), marks=needs_compiler),
+    "NUMBA",
+    "JAX",
+]
 backends = pytest.mark.parametrize("mode", BACKENDS, ids=["C", "Numba", "JAX"])
 BOUND = 10**8 + 5
 
