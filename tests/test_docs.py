@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 
 import pytest
 
@@ -40,7 +41,8 @@ def test_page(page, tmp_path, monkeypatch, capsys):
             for command in (shlex.split(line, comments=True) for line in code.splitlines()):
                 if command != ["pip", "install", "."]:
                     assert command[0] == "make"
-                    subprocess.run([*command, "--dry-run"], cwd=ROOT, check=True)
+                    dry = [*command, "--dry-run", f"PYTHON={sys.executable}"]
+                    subprocess.run(dry, cwd=ROOT, check=True)
 
 
 def test_the_docstring_example():
