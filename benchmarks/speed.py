@@ -144,22 +144,22 @@ def sampling(data: pd.DataFrame) -> Lines:
     import arviz as az
     import pymc as pm
 
-    options = {"random_seed": 1, "progressbar": False, "nuts_sampler": "nutpie", "chains": 4}
-    runs = {
-        "STAR": lambda: (
-            star.Regression(FORMULA, data, y_max=30).sample(pointwise=False, **options).idata
-        ),
-        "NegBin": lambda: pm.sample(model=negative_binomial(*arrays(data)), **options),
-    }
-    costs, rest = [], []
-    for run in runs.values():
+    runs = (
+        lambda **o: star.Regression(FORMULA, data, y_max=30).sample(pointwise=False, **o).idata,
+        lambda **o: pm.sample(model=negative_binomial(*arrays(data)), **o),
+    )
+
+    def measure(run: Callable[..., Any], seed: int) -> tuple[float, float]:
         start = time.perf_counter()
-        posterior = (idata := run()).posterior
-        seconds = posterior.attrs["sampling_time"]
-        rest.append(time.perf_counter() - start - seconds)
-        reported = [name for name in ("beta", "sigma", "alpha") if name in posterior]
+        idata = run(random_seed=seed, progressbar=False, nuts_sampler="nutpie", chains=4)
+        seconds = idata.posterior.attrs["sampling_time"]
+        rest = time.perf_counter() - start - seconds
+        reported = [name for name in ("beta", "sigma", "alpha") if name in idata.posterior]
         ess = min(float(v.min()) for v in az.ess(idata, var_names=reported).data_vars.values())
-        costs.append(1000 * seconds / ess)
+        return 1000 * seconds / ess, rest
+
+    # The smallest ESS varies by a third from seed to seed.
+    costs, rest = np.median([[measure(run, seed) for run in runs] for seed in range(1, 8)], 0).T
     yield line("sample(), seconds a 1,000 bulk ESS", *costs, "negative binomial", 1 / 3)
     yield line("sample(), compiling and the rest", *rest, "negative binomial", None)
 

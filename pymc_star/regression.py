@@ -169,9 +169,9 @@ class Regression:
         ----------
         draws : int
             Draws a chain.
-        prior : {"default", "flat", "g-prior", "ridge", "horseshoe"}
-            For the coefficients. None depends on the units of the predictors. The last two allow
-            more coefficients than rows.
+        prior : str
+            For the coefficients: `"default"`, `"flat"`, `"g-prior"`, `"ridge"` or `"horseshoe"`.
+            All ignore the units of the predictors. The last two allow more coefficients than rows.
         priors : dict, optional
             PyMC distributions for single terms or coefficients, `"sigma"` or `"lam"`, in the units
             of the results, as in `{"age": pm.Normal.dist(0, 0.1)}`.

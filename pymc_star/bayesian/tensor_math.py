@@ -25,7 +25,8 @@ def _drop(near: Any, width: Any) -> Any:
     return pt.expm1(-width * (near + 0.5 * width))
 
 
-def _log_mass(near: Any, width: Any, is_closed: Any) -> Any:
+def _mass(near: Any, width: Any, is_closed: Any) -> tuple[Any, Any]:
+    """A cell's probability is `exp(scale) * mass`."""
     closed, middle = is_closed > 0, near + 0.5 * width
     narrow = closed & (width * (1 + middle) < NARROW)
     far = ~narrow & (near > FAR)
@@ -40,12 +41,14 @@ def _log_mass(near: Any, width: Any, is_closed: Any) -> Any:
 
     at = pt.switch(narrow, middle, near)
     scale = pt.switch(usual, 0.0, -0.5 * at * at - LOG_ROOT_2PI)
-    return scale + pt.log(pt.switch(usual, mass, pt.switch(far, far_mass, small)))
+    return scale, pt.switch(usual, mass, pt.switch(far, far_mass, small))
 
 
 def _gradient(inputs: Any, outputs: Any, seeds: Any) -> list[Any]:
     near, width, is_closed = inputs
-    density = pt.exp(-0.5 * near * near - LOG_ROOT_2PI - outputs[0]) * seeds[0]
+    # The compiler merges this with the value's own mass, and the exp need not wait for the log.
+    scale, mass = _mass(*inputs)
+    density = pt.exp(-0.5 * near * near - LOG_ROOT_2PI - scale) / mass * seeds[0]
     drop = pt.switch(is_closed > 0, _drop(near, width), -1.0)
     return [density * drop, density * (1 + drop), pt.zeros_like(is_closed)]
 
@@ -53,7 +56,8 @@ def _gradient(inputs: Any, outputs: Any, seeds: Any) -> list[Any]:
 @functools.cache
 def _cell_op(*types: Any) -> Any:
     inputs = [make() for make in types]
-    return op_with_gradient(inputs, _log_mass(*inputs), _gradient, CELL_OP)
+    scale, mass = _mass(*inputs)
+    return op_with_gradient(inputs, scale + pt.log(mass), _gradient, CELL_OP)
 
 
 def log_cell(cells: Cells) -> Any:
