@@ -130,5 +130,10 @@ class Dataset:
             )
         return np.repeat(np.arange(len(self.y)), self.frequencies.astype(int))
 
+    @property
+    def predictor_terms(self) -> list[str]:
+        """The terms, apart from the intercept."""
+        return [term for term, factors in self.encoder.factors.items() if factors]
+
     def term_of(self, column: int) -> str:
         return next(term for term, where in self.encoder.terms.items() if column in where)

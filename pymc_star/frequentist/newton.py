@@ -151,14 +151,10 @@ def _reproduces_counts(objective: Objective, point: Point) -> bool:
     return can_sharpen and np.array_equal(objective.latent(point).count_at(0.0), data.y)
 
 
-def _predictor_terms(data: Dataset) -> list[str]:
-    return [term for term, factors in data.encoder.factors.items() if factors]
-
-
 def _perfect_fit(data: Dataset) -> NoMaximumError:
     return NoMaximumError(
         "The likelihood has no finite maximum: the terms "
-        f"{listing(_predictor_terms(data)) or '(an intercept)'} fit the counts perfectly, so sigma "
+        f"{listing(data.predictor_terms) or '(an intercept)'} fit the counts perfectly, so sigma "
         "runs to 0 or the coefficients to infinity. Remove any term that is derived from the "
         f"response, {REMEDY}"
     )
@@ -183,7 +179,7 @@ def _check_bounded(objective: Objective, point: Point, here: Evaluation, directi
     change = objective.basis.T @ flat[:p]
     size = np.abs(change).max(axis=1) * np.linalg.norm(data.X, axis=0)
     columns = np.flatnonzero(size > 1e-3 * size.max()).tolist()
-    named = [j for j in columns if data.term_of(j) in _predictor_terms(data)] or columns
+    named = [j for j in columns if data.term_of(j) in data.predictor_terms] or columns
     moved = np.abs(data.X @ change).max(axis=1)
     moved = moved > 1e-3 * moved.max()
     raise NoMaximumError(

@@ -79,7 +79,7 @@ class Results(ABC):
     @property
     def terms(self) -> list[str]:
         """The terms of the model, apart from the intercept."""
-        return [term for term, factors in self._data.encoder.factors.items() if factors]
+        return self._data.predictor_terms
 
     def _predictive(self, rows: Rows) -> Predictive:
         return Predictive(lambda i: rows.latent(*self._draw(i)), self._n_draws)
