@@ -1,6 +1,6 @@
 """EM around a scikit-learn regressor: exact for linear learners, out of sample for the rest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from sklearn.utils.validation import has_fit_parameter
 
 from pymc_star._common import Array, progress, warn
 from pymc_star.data.dataset import Dataset
-from pymc_star.data.encoder import ArrayEncoder
 from pymc_star.frequentist.basis import RankError
 from pymc_star.frequentist.em import Settling, em_step
 from pymc_star.frequentist.estimation import estimate, marginal_fit
@@ -68,10 +67,8 @@ class Task:
     def linear_star(self, columns: Array, names: list[str]) -> tuple[Array, float, Transformation]:
         """The coefficients, sigma and g of STAR on a constant and `columns`."""
         X = np.column_stack([np.ones(len(self.data.y)), columns])
-        encoder = ArrayEncoder(["Intercept", *names], X.shape[1], "y")
-        encoder.mark_intercept(X)
         objective, (point, *_) = estimate(
-            replace(self.data, X=X, encoder=encoder), self.transformation
+            self.data.with_design(X, ["Intercept", *names]), self.transformation
         )
         return point.beta, point.sigma, objective.family.transformation(point.shape)
 

@@ -2,20 +2,30 @@
 
 import inspect
 from collections import ChainMap
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from pymc_star._common import check_choice, check_whole, suggestion
-from pymc_star.data.reading import Options, read_arrays, read_table
+from pymc_star._common import check_choice, check_whole
+from pymc_star.data.options import Options
+from pymc_star.data.reading import read_arrays, read_table
 from pymc_star.frequentist import em, newton
-from pymc_star.frequentist.estimation import check_transformation, estimate, first_shape
+from pymc_star.frequentist.estimation import estimate, first_shape
 from pymc_star.frequentist.fit import Fit
-from pymc_star.transformations import Transformation
 
 if TYPE_CHECKING:
     import pymc as pm
 
     from pymc_star.bayesian.posterior import Posterior
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _show_options(function: Function) -> Function:
+    """Let `help` and editors show the options in place of `**options`."""
+    own, options = inspect.signature(function), inspect.signature(Options).parameters.values()
+    shown = [*list(own.parameters.values())[:-1], *options]
+    function.__signature__ = own.replace(parameters=shown)  # type: ignore[attr-defined]
+    return function
 
 
 class Regression:
@@ -43,9 +53,9 @@ class Regression:
         How many times each row occurs.
     precision_weights : str or array, optional
         The latent SD of a row is sigma / sqrt(weight), after scaling the weights to mean 1.
-    strata, cluster : str or array, optional
-        The survey design, with clusters (PSUs) nested in strata. `cluster` alone gives
-        cluster-robust errors.
+    strata, cluster : str, list of str or array, optional
+        The survey design, by one column or the combinations of several, with clusters (PSUs)
+        nested in strata. `cluster` alone gives cluster-robust errors.
     subpopulation : str or array, optional
         True for the rows to analyse. The others still count in the design.
     lonely_psu : {"raise", "adjust", "average", "certainty"}
@@ -53,66 +63,35 @@ class Regression:
         average of the other strata, or nothing.
     missing_codes : list, optional
         Values of the response that mean missing, such as `[77, 99]`.
+    recode : dict, optional
+        Values or labels of the response to replace first, such as `{88: 0}` for BRFSS.
     """
 
-    def __init__(
-        self,
-        formula: str,
-        data: Any,
-        *,
-        transformation: str | Transformation = "np",
-        y_max: int | None = None,
-        offset: Any = None,
-        sampling_weights: Any = None,
-        frequency_weights: Any = None,
-        precision_weights: Any = None,
-        strata: Any = None,
-        cluster: Any = None,
-        subpopulation: Any = None,
-        lonely_psu: str = "raise",
-        missing_codes: Any = None,
-    ) -> None:
-        check_transformation(transformation)
-        options = Options(
-            y_max=y_max,
-            offset=offset,
-            sampling_weights=sampling_weights,
-            frequency_weights=frequency_weights,
-            precision_weights=precision_weights,
-            strata=strata,
-            cluster=cluster,
-            subpopulation=subpopulation,
-            lonely_psu=lonely_psu,
-            missing_codes=missing_codes,
-        )
+    @_show_options
+    def __init__(self, formula: str, data: Any, **options: Any) -> None:
+        checked = Options.of(options)
         caller: Any = inspect.currentframe()
         scope = ChainMap(caller.f_back.f_locals, caller.f_back.f_globals)
         del caller
-        self._transformation = transformation
-        self._data = read_table(formula, data, scope, options)
+        self._transformation = checked.transformation
+        self._data = read_table(formula, data, scope, checked)
 
     @classmethod
-    def from_arrays(
-        cls, y: Any, X: Any, *, transformation: str | Transformation = "np", **options: Any
-    ) -> "Regression":
+    @_show_options
+    def from_arrays(cls, y: Any, X: Any, **options: Any) -> "Regression":
         """A model of `y` on the columns of `X` as they are: no intercept is added.
 
         `options` are those of `Regression`. A float64 `X` over 64 MB is not copied, so leave it
         unchanged while you use the model and its results.
         """
-        check_transformation(transformation)
-        for name in options.keys() - Options.__dataclass_fields__:
-            raise TypeError(
-                f"Unknown option {name!r}. {suggestion(name, Options.__dataclass_fields__)}"
-            )
-        self = cls.__new__(cls)
-        self._transformation = transformation
-        self._data = read_arrays(y, X, Options(**options))
+        self, checked = cls.__new__(cls), Options.of(options)
+        self._transformation = checked.transformation
+        self._data = read_arrays(y, X, checked)
         return self
 
     def __repr__(self) -> str:
         data = self._data
-        return f"<STAR regression of {data.encoder.description}: {data.nobs:,} observations>"
+        return f"<STAR regression of {data.description}: {data.nobs:,} observations>"
 
     def fit(self, method: str = "newton", *, max_iter: int | None = None) -> Fit:
         """Maximise the likelihood.

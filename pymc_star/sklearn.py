@@ -16,14 +16,15 @@ except ModuleNotFoundError as error:
     raise ImportError("pymc_star.sklearn needs scikit-learn: pip install scikit-learn") from error
 
 from pymc_star._common import Array, Seed, check_whole, warn
-from pymc_star.data.columns import as_frame, as_series, is_table
-from pymc_star.data.counts import as_codes, as_counts, response_values
+from pymc_star.data.counts import as_counts
 from pymc_star.data.dataset import restore
 from pymc_star.data.features import FeatureCoder
 from pymc_star.data.reading import read_learning_task
-from pymc_star.frequentist.estimation import check_transformation
+from pymc_star.data.response import Codes
+from pymc_star.data.table import as_frame, as_series, is_table
 from pymc_star.learners import Task, final_step, in_sample, out_of_sample
 from pymc_star.predictive import Latent, Predictive
+from pymc_star.transformations import check_transformation
 
 __all__ = ["STARRegressor", "log_score_scorer"]
 
@@ -131,7 +132,9 @@ class STARRegressor(RegressorMixin, BaseEstimator):
             keeps_missing=isinstance(learner, Pipeline) or get_tags(learner).input_tags.allow_nan
         )
         X, complete = self._coder.fit(X)
-        data = read_learning_task(y, complete, sample_weight, self.y_max, self.missing_codes)
+        data = read_learning_task(
+            y, complete, sample_weight, y_max=self.y_max, missing_codes=self.missing_codes
+        )
         rows = data.index.to_numpy()
         X = X if len(rows) == len(complete) else _safe_indexing(X, rows)
 
@@ -197,7 +200,7 @@ class STARRegressor(RegressorMixin, BaseEstimator):
         X, usable = self._coder.transform(self._check_input(X, reset=False))
         counts = None
         if y is not None:
-            values = response_values(as_series(y, "y"), "y", as_codes(self.missing_codes))
+            values = Codes.of(None, self.missing_codes).read(as_series(y, "y"), "y")
             if len(values) != len(usable):
                 raise ValueError(f"y has {len(values):,} values but X has {len(usable):,} rows.")
             usable = usable & ~np.isnan(values)

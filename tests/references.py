@@ -2,6 +2,7 @@
 
 import functools
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -81,3 +82,15 @@ def survey(n=300, seed=0):
     )
     z = 1 + data.x + 0.8 * (data.g == "b") + 0.5 * data.flag + 2.5 * rng.normal(size=n)
     return data.assign(y=np.minimum(np.maximum(1 + z / 2, 0) ** 2, 30).astype(int))
+
+
+def rewrite(path, old, new, **arrays):
+    """Alter the manifest of a saved file, and replace members such as `_0` (for 0.npy)."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    assert old.encode() in members["manifest.json"]
+    members["manifest.json"] = members["manifest.json"].replace(old.encode(), new.encode())
+    members |= {f"{name[1:]}.npy": content for name, content in arrays.items()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)

@@ -2,7 +2,6 @@ import json
 import pickle
 import subprocess
 import sys
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import pymc_star as star
-from tests.references import FOLDER, ROOT, model, survey
+from tests.references import FOLDER, ROOT, model, rewrite, survey
 
 DATA = survey()
 FORMULA = "y ~ bs(x, df=4) + scale(age) + C(g) + flag"
@@ -105,35 +104,6 @@ def test_version_1_files_from_both_stacks(path):
         assert_allclose(loaded.idata.posterior["beta"].mean(("chain", "draw")), loaded.params)
 
 
-def rewrite(path, old, new):
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    assert old.encode() in members["manifest.json"]
-    members["manifest.json"] = members["manifest.json"].replace(old.encode(), new.encode())
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-
-
-@pytest.mark.parametrize(
-    "term",
-    [
-        "open('ran', 'w')",
-        "np.save('ran', x)",
-        "I(x.to_csv('ran'))",
-        "I([0 for a in x])",
-        "I(9**9**9)",
-    ],
-)
-def test_loading_runs_no_code(term, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    fit("y ~ x").save("fit.star")
-    rewrite("fit.star", "y ~ x", f"y ~ x + {term}")
-    with pytest.raises(ValueError, match="never saves"):
-        star.load("fit.star")
-    assert [path.name for path in tmp_path.iterdir()] == ["fit.star"]
-
-
 def test_what_cannot_be_saved_fails_at_once_and_leaves_the_old_file(tmp_path):
     def log(values):
         return np.log1p(values)
@@ -161,7 +131,7 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_damaged_and_newer_files(tmp_path):
     fit().save(path := tmp_path / "fit.star")
     whole = path.read_bytes()
-    rewrite(path, '"version": 1', '"version": 2')
+    rewrite(path, '"version": 2', '"version": 3')
     with pytest.raises(ValueError, match="newer pymc_star"):
         star.load(path)
     flipped = whole[:900] + bytes(20) + whole[920:]

@@ -8,9 +8,10 @@ from pymc_star.bayesian.compat import bambi_response
 from pymc_star.bayesian.distribution import STAR, checked_counts
 from pymc_star.bayesian.model import latent_moments
 from pymc_star.bayesian.priors import WIDTH
-from pymc_star.data.reading import Options, read_arrays
-from pymc_star.frequentist.estimation import check_transformation, fit_transformation, fixed_power
-from pymc_star.transformations import Transformation
+from pymc_star.data.options import Options
+from pymc_star.data.reading import read_arrays
+from pymc_star.frequentist.estimation import fit_transformation
+from pymc_star.transformations import Transformation, check_transformation, fixed_power
 
 
 def bambi_model(

@@ -9,10 +9,11 @@ from pymc.pytensorf import extract_obs_data
 
 from pymc_star._common import Array, check_choice
 from pymc_star.bayesian.variable import STARRV
-from pymc_star.data.columns import as_numbers, as_series
+from pymc_star.data.columns import as_numbers
 from pymc_star.data.counts import as_bound, as_counts, warn_of_codes
-from pymc_star.frequentist.estimation import NAMES, fit_transformation, fixed_power
-from pymc_star.transformations import Transformation
+from pymc_star.data.table import as_series
+from pymc_star.frequentist.estimation import fit_transformation
+from pymc_star.transformations import NAMES, Transformation, fixed_power
 from pymc_star.transformations.base import is_symbolic
 from pymc_star.transformations.box_cox import FIXED_POWERS
 
@@ -127,6 +128,6 @@ def checked_counts(observed: Any, name: str, y_max: Any) -> Array:
             codes_option=False,
         )
     y = as_counts(values[~np.isnan(values)], label, np.inf, codes_option=False)
-    if y_max is None:
-        warn_of_codes(y, label, codes_option=False)
+    if not is_symbolic(y_max):
+        warn_of_codes(y, label, float(np.max(bounds, initial=0)), codes_option=False)
     return y

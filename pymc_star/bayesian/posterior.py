@@ -53,7 +53,7 @@ class Posterior(Results):
         self._n_draws = len(draws.sigma)
 
     def __repr__(self) -> str:
-        return f"<STAR posterior of {self._data.encoder.description}: {self._n_draws:,} draws>"
+        return f"<STAR posterior of {self._data.description}: {self._n_draws:,} draws>"
 
     def _draw(self, i: int) -> Parameters:
         g = self._family.transformation(self._draws.shape[i])

@@ -1,107 +1,24 @@
-"""Tables of any kind as pandas frames, and their columns as numbers, flags or categories."""
+"""A column as numbers, flags or categories."""
 
 import numbers
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing, suggestion, warn
+from pymc_star._common import Array, listing, warn
+from pymc_star.data.levels import PLACEHOLDERS, canonical, label_remedy, merge_equivalent
 
 SAS_ZERO = 5.397605346934028e-79  # what pandas reads for 0 in a SAS transport file
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 # Also "1,5", "1 234", "$3", "12%", "(4)" and dates: never meant as labels by default.
 _NEARLY_A_NUMBER = re.compile(r"[^\w]{0,3}\d[\d\s.,'\u2019/:-]*(e[+-]?\d+)?[^\w]{0,3}", re.I)
-_IDENTIFIER = re.compile(r"\s*(0\d|\d{16})")  # as a float it would lose zeros or digits
-_PLACEHOLDERS = {".", "..", "-", "--", "?", "*", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
+_IDENTIFIER = re.compile(r"\s*(0\d|-?\d{16})")  # as a float it would lose zeros or digits
 _READ_CSV_HINT = (
     "Correct them, or tell pandas.read_csv what they mean with na_values=, decimal= or thousands="
 )
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """View a pandas, Polars or Arrow table, a dict of columns or a record array as a frame."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if is_polars(data) and hasattr(data, "collect_schema"):
-        data = data.lazy().collect().to_dict()
-    if isinstance(data, Mapping):
-        columns = {name: as_series(values, repr(name)) for name, values in data.items()}
-        lengths = {name: len(column) for name, column in columns.items()}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"The columns differ in length: {lengths}. Give each one value a row.")
-        frame = pd.DataFrame({name: c.reset_index(drop=True) for name, c in columns.items()})
-        indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
-        for name, values in data.items():
-            if indexes:
-                warn_if_reordered(values, indexes[0], repr(name))
-        return frame.set_axis(indexes[0]) if indexes else frame
-    if hasattr(data, "to_pandas"):
-        return pd.DataFrame(data.to_pandas())
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data)
-    raise TypeError(
-        f"data must be a pandas or Polars DataFrame or a dict of columns, not "
-        f"{type(data).__name__}. For a plain matrix use Regression.from_arrays."
-    )
-
-
-def is_polars(value: Any) -> bool:
-    return type(value).__module__.split(".")[0] == "polars"
-
-
-def is_table(value: Any) -> bool:
-    is_sparse = hasattr(value, "toarray")  # one sparse format is a dict
-    return hasattr(type(value), "columns") or (isinstance(value, Mapping) and not is_sparse)
-
-
-def as_series(values: Any, label: str) -> pd.Series:
-    if isinstance(values, pd.Series):
-        return values
-    if is_polars(values) and hasattr(values, "dtype"):
-        kind = str(values.dtype.base_type())
-        if kind in ("Enum", "Categorical"):
-            levels = values.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Series(pd.Categorical(values.to_list(), categories=levels))
-        return pd.Series(values.to_numpy())
-    if hasattr(values, "__array__") and not hasattr(values, "dtype"):
-        values = np.asarray(values)
-    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-        values = np.asanyarray(values)[:, 0]
-    if np.ndim(values) > 1:
-        raise ValueError(f"{label} must have one value a row, not the shape {np.shape(values)}.")
-    return pd.Series(values if np.ndim(values) else [values])
-
-
-def warn_if_reordered(values: Any, index: pd.Index, label: str) -> None:
-    if (
-        isinstance(values, pd.Series)
-        and not values.index.equals(index)
-        and values.index.isin(index).all()
-    ):
-        warn(
-            f"{label} has the labels of the other columns in another order, and is matched by "
-            "position. To match by label, make it a column of the data frame."
-        )
-
-
-def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    if name not in frame.columns:
-        hint = suggestion(name, frame.columns)
-        if len(frame.columns) == 1 and re.search(r"[;,\t|]", str(frame.columns[0])):
-            hint = f"Its only column is {frame.columns[0]!r}: read the file with the right sep=."
-        elif any(str(column).startswith("Unnamed: ") for column in frame.columns[1:]):
-            hint += " If the file has lines above its header, read it with skiprows=."
-        raise ValueError(f"The data has no column {name!r}. {hint}")
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise ValueError(f"The data has several columns named {name!r}. Drop or rename the others.")
-    return column
 
 
 def _is_plain_number(column: pd.Series) -> bool:
@@ -112,19 +29,33 @@ def _is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype) or "dictionary" in str(column.dtype)
 
 
-def _distinct(column: pd.Series) -> tuple[Array, list[Any]]:
+def distinct_values(column: pd.Series) -> tuple[Array, list[Any]]:
     """Codes and distinct values. Missing and blank entries have the code -1."""
+    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+        column = _without_stata_missing(column)
     codes, found = pd.factorize(column)
-    values = found.tolist()
-    values = [
-        value.decode("utf-8", "replace") if isinstance(value, bytes) else value for value in values
-    ]
+    values = [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in found.tolist()]
     real = np.array([not (isinstance(v, str) and not v.strip()) for v in values], dtype=bool)
     renumber = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)
     return renumber[codes], [value for value, keep in zip(values, real, strict=True) if keep]
 
 
-def _parse(value: Any) -> float | None:
+def _is_stata_missing(value: Any) -> bool:
+    return type(value).__name__ == "StataMissingValue"
+
+
+def _without_stata_missing(column: pd.Series) -> pd.Series:
+    missing = np.fromiter(map(_is_stata_missing, column), bool, len(column))
+    if missing.any():
+        warn(
+            f"Column {column.name!r} holds Stata's missing values "
+            f"({listing(map(str, column[missing]))}) in {missing.sum():,} rows, which count as "
+            "missing. To have NaN there, use pandas.read_stata(..., convert_missing=False)."
+        )
+    return column.mask(missing)
+
+
+def parse_number(value: Any) -> float | None:
     if isinstance(value, str):
         return float(value) if _NUMBER.fullmatch(value := value.strip()) else None
     return float(value) if isinstance(value, numbers.Real | Decimal | np.bool_) else None
@@ -139,11 +70,18 @@ def as_numbers(column: pd.Series, label: str) -> Array:
     if _is_plain_number(column):
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         return mend_zeros(values) if column.dtype.kind == "f" else values
-    codes, distinct = _distinct(column)
-    parsed = [_parse(value) for value in distinct]
+    codes, distinct = distinct_values(column)
+    parsed = [parse_number(value) for value in distinct]
     if bad := [value for value, number in zip(distinct, parsed, strict=True) if number is None]:
-        raise ValueError(f"{label} must hold numbers, but has {listing(bad)}. {_READ_CSV_HINT}.")
+        raise ValueError(f"{label} must hold numbers, but has {listing(bad)}. {remedy(column)}.")
     return mend_zeros(np.array([*parsed, np.nan], dtype=float))[codes]
+
+
+def remedy(column: pd.Series) -> str:
+    """For a column of numbers with text in it."""
+    labels = label_remedy(column)
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    return labels if labels and is_category else ". ".join(filter(None, [_READ_CSV_HINT, labels]))
 
 
 def check_finite(values: Array, label: str) -> None:
@@ -171,33 +109,39 @@ def as_variable(column: pd.Series, name: str, *, grouping: bool) -> pd.Series:
         return pd.Series(column.astype("boolean").array)
     if _is_plain_number(column):
         values = as_numbers(column, label)
-        if grouping and column.dtype.kind in "iu" and np.nanmax(np.abs(values), initial=0) > 2**53:
-            return pd.Series(pd.Categorical(column))  # identifiers that floats would merge
+        if grouping and np.nanmax(np.abs(values), initial=0) >= 2**53:
+            if column.dtype.kind in "iu":  # identifiers that floats would merge
+                codes, levels = pd.factorize(column, sort=True)
+                return pd.Series(pd.Categorical.from_codes(codes, levels.tolist()))
+            warn(
+                f"{label} holds identifiers as floats above 2**53, where neighbours round to the "
+                "same value and so become one group. Read it as text or as integers (dtype=)."
+            )
         return pd.Series(values)
     if column.dtype.kind in "mM":
         return column.reset_index(drop=True)
 
-    codes, distinct = _distinct(column)
+    codes, distinct = distinct_values(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        result = column.reset_index(drop=True).where(codes >= 0)
-        return result.cat.remove_unused_categories()
-    parsed = [_parse(value) for value in distinct]
+        result = column.reset_index(drop=True).where(codes >= 0).cat.remove_unused_categories()
+        return pd.Series(merge_equivalent(result.array))
+    parsed = [parse_number(value) for value in distinct]
     if None not in parsed and not _is_categorical(column):
         if not (grouping and any(_IDENTIFIER.match(str(value)) for value in distinct)):
             return pd.Series(as_numbers(column, label))
     elif not grouping and not _is_categorical(column):
-        _refuse_spoilt_numbers(name, codes, distinct)
+        _refuse_spoilt_numbers(name, codes, distinct, remedy(column))
     if len({type(value) for value in distinct}) > 1:
         distinct = [str(value) for value in distinct]
     levels = pd.Index(distinct, tupleize_cols=False).unique().sort_values()
     codes = np.append(levels.get_indexer(distinct), -1)[codes]
-    return pd.Series(pd.Categorical.from_codes(codes, levels))
+    return pd.Series(merge_equivalent(pd.Categorical.from_codes(codes, levels)))
 
 
-def _refuse_spoilt_numbers(name: str, codes: Array, distinct: list[Any]) -> None:
+def _refuse_spoilt_numbers(name: str, codes: Array, distinct: list[Any], hint: str) -> None:
     text = [str(value).strip() for value in distinct]
     numeric = np.array([bool(_NEARLY_A_NUMBER.fullmatch(value)) for value in text])
-    filler = np.array([value.casefold() in _PLACEHOLDERS for value in text])
+    filler = np.array([value.casefold() in PLACEHOLDERS for value in text])
     ranges = np.array([bool(re.fullmatch(r"\d+ ?- ?\d+", value)) for value in text])
     if len(text) > 20:  # too many for "5 kg" to be a label
         numeric |= np.array([bool(re.fullmatch(r"-?[\d.,]+ ?[^\d\s]{1,8}", v)) for v in text])
@@ -206,10 +150,10 @@ def _refuse_spoilt_numbers(name: str, codes: Array, distinct: list[Any]) -> None
     if numeric.any() and (
         numeric.sum() > 0.5 * (~filler).sum() or rows[numeric].sum() > 0.5 * rows[~filler].sum()
     ):
-        bad = [value for value in distinct if _parse(value) is None]
+        bad = [value for value in distinct if parse_number(value) is None]
         raise ValueError(
             f"Column {name!r} looks like numbers but is text, because of {listing(bad)}. "
-            f"{_READ_CSV_HINT}. If its {len(distinct):,} values are categories, write "
+            f"{hint}. If its {len(distinct):,} values are categories, write "
             f"C({quoted(name)}) in the formula."
         )
 
@@ -218,38 +162,34 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def warn_of_odd_levels(levels: Any, name: str) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        if isinstance(level, str):
-            letters = filter(str.isprintable, "".join(unicodedata.normalize("NFKC", level).split()))
-            spellings["".join(letters).casefold()].append(level)
-    if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
-        warn(
-            f"Column {name!r} has levels that differ only by case or spaces: {listing(alike)}. "
-            "They are kept apart. To merge them, use .str.strip().str.lower() on the column, or "
-            ".replace() where the difference is an invisible character."
-        )
-    if fillers := [group[0] for key, group in spellings.items() if key in _PLACEHOLDERS]:
-        warn(
-            f"Column {name!r} has the level {listing(fillers)}, which is kept as a category. If it "
-            "means missing, set it to NaN (na_values= in pandas.read_csv)."
-        )
+def level_codes(column: pd.Series, levels: pd.Index) -> tuple[Array, list[Any]]:
+    """Each row's place in `levels`, or -1, and the values that have none. 3, 3.0 and "3" match."""
+    codes, distinct = distinct_values(column)
+
+    def number(value: Any) -> Any:
+        if (parsed := parse_number(value)) is not None and abs(parsed) >= 2**53:
+            return int(value) if str(value).strip().lstrip("-").isdigit() else parsed
+        return 0.0 if parsed is not None and abs(parsed - SAS_ZERO) < 1e-5 * SAS_ZERO else parsed
+
+    position = {level: i for i, level in enumerate(levels)}
+    found = [position.get(value, -1) for value in distinct]
+    if -1 in found:
+        near = {canonical(level): i for i, level in enumerate(levels)}
+        by_number = {number(level): i for i, level in enumerate(levels)} | {None: -1}
+        found = [
+            code if code >= 0 else near.get(canonical(value), by_number.get(number(value), -1))
+            for value, code in zip(distinct, found, strict=True)
+        ]
+    unseen = [value for value, code in zip(distinct, found, strict=True) if code < 0]
+    return np.array([*found, -1])[codes], unseen
 
 
 def as_levels(column: pd.Series, levels: pd.Index, name: str) -> pd.Series:
-    """New data coded with the levels of the fit, matching 3, 3.0 and "3" where needed."""
-    codes, distinct = _distinct(column)
-    position = {level: i for i, level in enumerate(levels)}
-    by_number = {_parse(level): i for i, level in enumerate(levels) if _parse(level) is not None}
-    found = []
-    for value in distinct:
-        number = _parse(value)
-        near = None if number is None else float(mend_zeros(np.array(number)))
-        found.append(position.get(value, by_number.get(near, -1)))
-    if unseen := [value for value, code in zip(distinct, found, strict=True) if code < 0]:
+    """New data coded with the levels of the fit."""
+    codes, unseen = level_codes(column, levels)
+    if unseen:
         raise ValueError(
             f"Column {name!r} has levels that the fit did not see: {listing(unseen)}. It knows "
             f"{listing(levels, 12)}. Recode those rows, or set them to NaN."
         )
-    return pd.Series(pd.Categorical.from_codes(np.array([*found, -1])[codes], levels))
+    return pd.Series(pd.Categorical.from_codes(codes, levels))

@@ -1,13 +1,12 @@
-"""Checks of the response and of the weights."""
+"""Checks of counts and of weights."""
 
 import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_star._common import Array, check_whole, listing, warn
-from pymc_star.data.columns import as_numbers, check_finite
+from pymc_star.data.columns import check_finite
 
 _USUAL_CODES = [77, 88, 97, 98, 99] + [
     code
@@ -23,25 +22,9 @@ def as_bound(y_max: Any) -> float:
     return float(check_whole("y_max", y_max, 1))
 
 
-def as_codes(missing_codes: Any) -> list[Any]:
-    if missing_codes is None:
-        return []
-    codes = [missing_codes] if np.isscalar(missing_codes) else list(missing_codes)
-    return [code.item() if isinstance(code, np.generic) else code for code in codes]
-
-
-def response_values(column: pd.Series, label: str, missing_codes: list[Any]) -> Array:
-    """The response as floats, with NaN for missing values and for the missing codes."""
-    if words := [code.strip() for code in missing_codes if isinstance(code, str)]:
-        column = column.astype(object).mask(column.astype(str).str.strip().isin(words))
-    values = as_numbers(column, label)
-    if missing_codes:
-        codes = pd.to_numeric(pd.Series(missing_codes, dtype=object), errors="coerce")
-        values[np.isin(values, codes.to_numpy(dtype=float))] = np.nan
-    return values
-
-
-def as_counts(values: Array, label: str, y_max: float, *, codes_option: bool = True) -> Array:
+def as_counts(
+    values: Array, label: str, y_max: float, y_min: float = 0, *, codes_option: bool = True
+) -> Array:
     """Floats without NaN as int64 counts, or an error that says which are not counts."""
     if not values.size:
         return values.astype(np.int64)
@@ -50,7 +33,12 @@ def as_counts(values: Array, label: str, y_max: float, *, codes_option: bool = T
     def refuse(bad: Array, fault: str, remedy: str) -> None:
         if bad.any():
             found = np.unique(values[bad])
-            mark = f"pass missing_codes=[{listing(found)}]" if codes_option else "set them to NaN"
+            none = code_for_none(values) if found[0] > 0 else None
+            lead = f"{propose_recode(none, codes_option)} " if none in found else ""
+            others = found[found != none]
+            mark = f"pass missing_codes=[{listing(others)}]" if codes_option else "set them to NaN"
+            remedy = lead + (remedy.replace(" they ", " the others ") if lead else remedy)
+            remedy = remedy if others.size else lead.strip()
             raise ValueError(
                 f"{label} has {fault}: {listing(found)} ({bad.sum():,} of {bad.size:,} rows). "
                 + remedy.format(mark=mark)
@@ -63,6 +51,11 @@ def as_counts(values: Array, label: str, y_max: float, *, codes_option: bool = T
     )
     refuse(values < 0, "negative values", "Counts start at 0. If these mean missing, {mark}.")
     refuse(
+        values < y_min,
+        f"values below y_min={y_min:.0f}",
+        "If they mean missing, {mark}. If they are real, lower y_min.",
+    )
+    refuse(
         values > y_max,
         f"values above y_max={y_max:.0f}",
         "If they mean missing, {mark}. If they are real, raise y_max or top-code them yourself.",
@@ -71,8 +64,33 @@ def as_counts(values: Array, label: str, y_max: float, *, codes_option: bool = T
     return values.astype(np.int64)
 
 
-def warn_of_codes(y: Array, label: str, *, codes_option: bool = True) -> None:
+def code_for_none(values: Array) -> int | None:
+    """88 or 888, if there is no zero and that is common, and far commoner than its neighbours."""
+    if not values.size or (values == 0).any():
+        return None
+    for code in (88, 888, 8888):
+        times = int((values == code).sum())
+        if times >= max(0.02 * values.size, 1) and times > 5 * (
+            (abs(values - code) <= 3).sum() - times
+        ):
+            return code
+    return None
+
+
+def propose_recode(code: Any, codes_option: bool = True) -> str:
+    how = f"pass recode={{{{{code!r}: 0}}}}" if codes_option else "replace it with 0"
+    why = "as it does in BRFSS" if not isinstance(code, str) else "and is not missing"
+    return f"There are no zeros: if {code!r} means none, {why}, {how}."
+
+
+def warn_of_codes(y: Array, label: str, y_max: float, *, codes_option: bool = True) -> None:
     """Warn of values like 77 or 999 that have no ordinary count near them."""
+    if y_max >= 88 and (none := code_for_none(y)):
+        proposal = propose_recode(none, codes_option).format()
+        warn(f"{label} has many values of {none}, which are fitted as counts. {proposal}")
+        y = y[y != none]
+    if y_max < np.inf:
+        return
     values, times = np.unique(y[y >= _USUAL_CODES[0] // 2], return_counts=True)
     usual = np.isin(values, _USUAL_CODES)
     ordinary, alone = values[~usual], []

@@ -1,39 +1,55 @@
 """The checked arrays of one model, and those of the rows to predict."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_star._common import Array
-from pymc_star.data.encoder import Encoder
+from pymc_star.data.encoder import ColumnEncoder, Encoder
+from pymc_star.data.response import Codes
+from pymc_star.data.source import MatrixSource, Source
 from pymc_star.data.survey import SurveyDesign
 from pymc_star.predictive import Latent
 from pymc_star.transformations import Transformation
 
+OFFSETS = ("offset", "shift")  # the terms offset(...) of the formula, and the option offset=
 
-class Rows(NamedTuple):
-    """Rows to predict. The arrays hold the complete ones, which `complete` marks in `index`."""
 
-    X: Array
-    offset: Array | None
-    precision: Array | None
+@dataclass(frozen=True)
+class Rows:
+    """Rows to predict. The matrices hold the complete ones, which `complete` marks in `labels`."""
+
+    matrices: dict[str, Array]
     complete: Array
     labels: pd.Index
     y_max: float
 
+    def __len__(self) -> int:
+        return len(self.matrices["mean"])
+
     def latent(self, beta: Array, sigma: float, g: Transformation) -> Latent:
-        mu = self.X @ beta
-        if self.offset is not None:
-            mu += self.offset
-        sd = sigma if self.precision is None else sigma / np.sqrt(self.precision)
-        return Latent(mu, sd, g, self.y_max)
+        mu = self.matrices["mean"] @ beta
+        for key in OFFSETS:
+            mu += self.matrices[key].sum(axis=1) if key in self.matrices else 0
+        if "precision" in self.matrices:
+            sigma = sigma / np.sqrt(self.matrices["precision"][:, 0])
+        return Latent(mu, sigma, g, self.y_max)
 
     def take(self, rows: Any) -> "Rows":
         """Some of the complete rows, for arithmetic only."""
-        offset, precision = pick(self.offset, rows), pick(self.precision, rows)
-        return self._replace(X=self.X[rows], offset=offset, precision=precision)
+        matrices = {key: matrix[rows] for key, matrix in self.matrices.items()}
+        return replace(self, matrices=matrices)
+
+    def narrow(self, usable: Array) -> "Rows":
+        """These rows, with some more of them marked as incomplete."""
+        if usable.all():
+            return self
+        complete = self.complete.copy()
+        complete[complete] = usable
+        return replace(self.take(usable), complete=complete)
 
     def restore(self, values: Array) -> Array:
         return restore(values, self.complete)
@@ -57,18 +73,39 @@ class Dataset:
     """The rows that are fitted. No array here is ever written to."""
 
     y: Array
-    X: Array
     y_max: float  # infinite without a bound
-    encoder: Encoder
+    source: Source
+    encoders: dict[str, Encoder]  # "mean", and any "offset"
+    matrices: dict[str, Array]  # what they give, and any "shift"
     index: pd.Index
-    offset: Array | None = None
     weighting: str | None = None  # "frequency", "sampling" or "precision"
     weights: Array | None = None  # of that kind; the last two have mean 1
     weight_scale: float = 1.0  # the mean they had
     design: SurveyDesign | None = None
     sources: dict[str, str] = field(default_factory=dict)  # options that were column names
-    missing_codes: list[Any] = field(default_factory=list)
+    codes: Codes = field(default_factory=Codes)
     notes: list[str] = field(default_factory=list)  # for the summary
+
+    @property
+    def X(self) -> Array:
+        return self.matrices["mean"]
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.encoders["mean"]
+
+    @property
+    def response(self) -> str:
+        return self.source.response
+
+    @property
+    def description(self) -> str:
+        return self.source.describe(self.encoder)
+
+    @cached_property
+    def offset(self) -> Array | None:
+        parts = [self.matrices[key].sum(axis=1) for key in OFFSETS if key in self.matrices]
+        return np.sum(parts, axis=0) if parts else None
 
     @property
     def case_weights(self) -> Array | None:
@@ -83,7 +120,7 @@ class Dataset:
     def frequencies(self) -> Array | None:
         return self.weights if self.weighting == "frequency" else None
 
-    @property
+    @cached_property
     def nobs(self) -> int:
         return len(self.y) if self.frequencies is None else max(round(self.frequencies.sum()), 1)
 
@@ -101,23 +138,40 @@ class Dataset:
 
     @property
     def rows(self) -> Rows:
+        own = {} if self.precision is None else {"precision": self.precision[:, None]}
         complete = np.broadcast_to(True, len(self.y))
-        return Rows(self.X, self.offset, self.precision, complete, self.index, self.y_max)
+        return Rows(self.matrices | own, complete, self.index, self.y_max)
+
+    @property
+    def predictors(self) -> list[str]:
+        """The columns of the data that the terms read, those of offsets included."""
+        return list(dict.fromkeys(name for e in self.encoders.values() for name in e.variables))
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """Those columns, in the fitted rows."""
+        return self.source.fitted(self.encoders, self.matrices)[self.predictors]
 
     def take(self, rows: Any) -> "Dataset":
         """Some of the rows, for arithmetic only."""
-        return replace(
-            self,
-            y=self.y[rows],
-            X=np.ascontiguousarray(self.X[rows]),
-            offset=pick(self.offset, rows),
-            weights=pick(self.weights, rows),
-        )
+        matrices = {key: np.ascontiguousarray(m[rows]) for key, m in self.matrices.items()}
+        return replace(self, y=self.y[rows], matrices=matrices, weights=pick(self.weights, rows))
 
     def keep(self, terms: list[str]) -> "Dataset":
         """The same rows with these terms alone."""
-        positions = [i for term in terms for i in self.encoder.terms[term]]
-        return replace(self, X=self.X.take(positions, axis=1), encoder=self.encoder.keep(terms))
+        X = self.X.take(self.encoder.positions(terms), axis=1)
+        encoders = self.encoders | {"mean": self.encoder.keep(terms)}
+        return replace(self, encoders=encoders, matrices=self.matrices | {"mean": X})
+
+    def with_design(self, X: Array, names: list[str]) -> "Dataset":
+        """The same counts, weights and offsets, on other columns."""
+        encoder = ColumnEncoder(names)
+        encoder.mark_intercept(X)
+        offsets = {key: self.matrices[key] for key in OFFSETS if key in self.matrices}
+        source = MatrixSource(self.response, names, len(names))
+        return replace(
+            self, source=source, encoders={"mean": encoder}, matrices={"mean": X} | offsets
+        )
 
     def repeats(self) -> Array:
         """The position of each observation's row: rows are repeated by their frequencies."""

@@ -1,4 +1,4 @@
-"""What turns predictors into a design matrix, and the case where they already are one."""
+"""What turns predictors into a design matrix, and the cases where they already are one."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -7,63 +7,68 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing
-from pymc_star.data.columns import (
-    as_frame,
-    as_numbers,
-    as_series,
-    check_finite,
-    get_column,
-    is_table,
-    mend_zeros,
-)
+from pymc_star._common import Array
+from pymc_star.data.columns import as_numbers, check_finite, mend_zeros
+from pymc_star.data.table import Table, as_series, is_table
 
 _LARGEST_COPY = 2**26  # bytes; a larger matrix is read in place
 
 
 class Encoder(ABC):
-    """Knows the design's columns and terms, and codes new rows as the fitted ones were."""
+    """Knows a design's columns and terms, and codes new rows as the fitted ones were."""
 
     columns: list[str]
     terms: dict[str, list[int]]  # positions of each term's columns
     factors: dict[str, list[str]]  # what each term multiplies; empty for the intercept
-    response: str
+
+    @abstractmethod
+    def matrix(self, variables: pd.DataFrame, terms: list[str] | None = None) -> Array:
+        """The columns of these terms, or of all, for complete and clean predictors."""
+
+    def uses(self, term: str) -> list[str]:
+        """The predictors that a term reads."""
+        return [term]
+
+    def values(self, factor: str, variables: pd.DataFrame) -> Any:
+        """The uncoded values of a factor."""
+        return variables[factor]
+
+    def factor_uses(self, factor: str) -> list[str]:
+        return [factor]
 
     @property
-    def description(self) -> str:
-        return f"{self.response} on {len(self.columns)} columns"
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.terms for name in self.uses(term)))
 
-    @abstractmethod
-    def encode(self, data: Any) -> tuple[Array, Array, pd.Index]:
-        """The matrix of the complete rows, which rows those are, and the index of all rows."""
-
-    @abstractmethod
-    def variables(self, X: Array) -> pd.DataFrame:
-        """The predictors of the fitted rows, whose design matrix is X."""
-
-    @abstractmethod
-    def matrix(self, variables: pd.DataFrame) -> Array:
-        """The design matrix of complete and clean predictors."""
-
-    def levels(self, name: str) -> pd.Index | None:
-        """The levels of a predictor that is coded by category."""
-        return None
-
-    def terms_using(self, name: str) -> list[list[int]]:
-        """The columns of each term in which a predictor occurs."""
-        return [self.terms[name]]
-
-    def response_of(self, data: Any, missing_codes: list[Any]) -> Array:
-        raise ValueError("This model was made from arrays. Pass the counts as y=.")
+    def positions(self, terms: list[str]) -> list[int]:
+        return [i for term in terms for i in self.terms[term]]
 
     def keep(self, terms: list[str]) -> Self:
         """The encoder of these terms alone, coded as before."""
-        other = copy.copy(self)
-        positions = [i for term in terms for i in self.terms[term]]
+        other, positions = copy.copy(self), self.positions(terms)
         other.columns = [self.columns[i] for i in positions]
         other.terms = {term: [positions.index(i) for i in self.terms[term]] for term in terms}
         other.factors = {term: self.factors[term] for term in terms}
         return other
+
+
+class ColumnEncoder(Encoder):
+    """Columns used as they are, each a term, apart from a common `unit`."""
+
+    def __init__(self, columns: list[str], unit: float = 1.0) -> None:
+        self.columns, self.unit = columns, unit
+        self.terms = {name: [j] for j, name in enumerate(columns)}
+        self.factors = {name: [name] for name in columns}
+
+    def matrix(self, variables: pd.DataFrame, terms: list[str] | None = None) -> Array:
+        names = self.columns if terms is None else terms
+        X = np.asarray(variables if list(variables) == names else variables[names], dtype=float)
+        return X if self.unit == 1 else X / self.unit
+
+    def mark_intercept(self, X: Array) -> None:
+        for j in np.flatnonzero((X[:: max(len(X) // 1000, 1)] == X[0]).all(axis=0)):
+            if X[0, j] != 0 and (X[:, j] == X[0, j]).all():
+                self.factors[self.columns[j]] = []
 
 
 def read_matrix(X: Any, names: list[Any] | None = None) -> tuple[Array, list[Any] | None, Any]:
@@ -72,12 +77,12 @@ def read_matrix(X: Any, names: list[Any] | None = None) -> tuple[Array, list[Any
     if isinstance(X, pd.Series):
         X = X.to_frame(X.name or 0)
     if is_table(X):
-        frame = as_frame(X)
-        names, index = list(frame.columns) if names is None else names, frame.index
-        matrix = np.empty((len(frame), len(names)))
+        table = Table(X)
+        names = table.columns if names is None else names
+        matrix = np.empty((len(table), len(names)))
         for j, name in enumerate(names):
-            matrix[:, j] = as_numbers(get_column(frame, name), f"Column {name!r} of X")
-        return matrix, names, index
+            matrix[:, j] = as_numbers(table[name], f"Column {name!r} of X")
+        return matrix, names, table.index
 
     if hasattr(X, "toarray"):
         raise TypeError("X is sparse. Pass X.toarray().")
@@ -101,43 +106,3 @@ def complete_rows(X: Array, columns: list[str]) -> Array:
         for name, values in zip(columns, X[~complete].T, strict=True):
             check_finite(values, f"Column {name!r} of X")
     return complete
-
-
-class ArrayEncoder(Encoder):
-    """A design matrix used as it is given: each column is a term."""
-
-    def __init__(self, labels: list[Any] | None, width: int, response: str) -> None:
-        self.labels, self.width, self.response = labels, width, response
-        self.columns = [f"x{j}" for j in range(width)] if labels is None else [*map(str, labels)]
-        self.source = {name: j for j, name in enumerate(self.columns)}
-        self.terms = {name: [j] for name, j in self.source.items()}
-        self.factors = {name: [name] for name in self.columns}
-
-    def mark_intercept(self, X: Array) -> None:
-        for j in np.flatnonzero((X[:: max(len(X) // 1000, 1)] == X[0]).all(axis=0)):
-            if X[0, j] != 0 and (X[:, j] == X[0, j]).all():
-                self.factors[self.columns[j]] = []
-
-    def encode(self, data: Any) -> tuple[Array, Array, pd.Index]:
-        positions = [self.source[name] for name in self.columns]
-        if self.labels is not None and is_table(data):
-            X, _, index = read_matrix(data, [self.labels[j] for j in positions])
-        else:
-            if np.ndim(data) == 1 and self.width > 1:
-                data = np.asarray(data)[None, :]
-            X, _, index = read_matrix(data)
-            if X.shape[1] != self.width:
-                raise ValueError(
-                    f"X has {X.shape[1]} columns, but the model was made with {self.width}: "
-                    f"{listing(self.source)}. Pass the same columns in the same order."
-                )
-            X = X if len(positions) == self.width else X[:, positions]
-        complete = complete_rows(X, self.columns)
-        index = pd.RangeIndex(len(X)) if index is None else index
-        return (X if complete.all() else X[complete]), complete, index
-
-    def variables(self, X: Array) -> pd.DataFrame:
-        return pd.DataFrame(X, columns=self.columns)
-
-    def matrix(self, variables: pd.DataFrame) -> Array:
-        return np.asarray(variables[self.columns], dtype=float)

@@ -11,9 +11,9 @@ from pymc_star.data.columns import (
     as_variable,
     check_finite,
     mend_zeros,
-    warn_of_odd_levels,
 )
 from pymc_star.data.encoder import complete_rows
+from pymc_star.data.levels import warn_of_odd_levels
 
 
 class FeatureCoder:
@@ -29,7 +29,7 @@ class FeatureCoder:
             for name, column in X.items():
                 clean = as_variable(column, str(name), grouping=False)
                 if isinstance(clean.dtype, pd.CategoricalDtype):
-                    warn_of_odd_levels(clean.dtype.categories, str(name))
+                    warn_of_odd_levels(clean, str(name))
                 self.numeric.append(clean.dtype.kind in "fb")
         return self.transform(X)
 

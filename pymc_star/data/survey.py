@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, check_choice, listing
+from pymc_star._common import Array, listing
+from pymc_star.data.per_row import number_groups
 
-LONELY_PSU = ("raise", "certainty", "adjust", "average")
+Columns = dict[str, pd.Series] | None
 
 
 @dataclass(frozen=True)
@@ -28,21 +29,20 @@ class SurveyDesign:
 
 
 def read_design(
-    strata: pd.Series | None, cluster: pd.Series | None, keep: Array, lonely_psu: str
+    strata: Columns, cluster: Columns, keep: Array, lonely_psu: str
 ) -> SurveyDesign | None:
     """Number the PSUs within their strata. Without `cluster`, each row is a PSU."""
-    check_choice("lonely_psu", lonely_psu, LONELY_PSU)
     if strata is None and cluster is None:
         return None
     n = len(keep)
-    stratum, labels = (np.zeros(n, dtype=int), [""]) if strata is None else pd.factorize(strata)
-    unit = np.arange(n) if cluster is None else pd.factorize(cluster)[0]
+    stratum, examples = number_groups(list((strata or {"": pd.Series(np.zeros(n))}).values()))
+    unit = np.arange(n) if cluster is None else number_groups(list(cluster.values()))[0]
     known = (stratum >= 0) & (unit >= 0)
     pairs, psu = np.unique(stratum[known] * n + unit[known], return_inverse=True)
     used, of_psu = np.unique(pairs // n, return_inverse=True)
     design = SurveyDesign(psu[keep[known]], of_psu, lonely_psu)
 
-    lonely = [labels[i] for i in used[np.bincount(of_psu) == 1]]
+    lonely = [_label(strata, examples[i]) for i in used[np.bincount(of_psu) == 1][:7]]
     if strata is None and lonely:
         raise ValueError("cluster has a single value. Cluster-robust errors need two or more.")
     if lonely and (lonely_psu == "raise" or design.df == 0):
@@ -53,3 +53,8 @@ def read_design(
             "and subpopulation=."
         )
     return design
+
+
+def _label(strata: Columns, row: int) -> object:
+    values = [column.iloc[[row]].tolist()[0] for column in (strata or {}).values()]
+    return values[0] if len(values) == 1 else tuple(values)

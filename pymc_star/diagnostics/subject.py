@@ -38,7 +38,7 @@ def subject_of(result: Any, model: Any = None, var_name: str | None = None) -> S
     weights = data.weights if data.weighting == "sampling" else None
     predictive = result._predictive(data.rows)
     return Subject(
-        data.encoder.response,
+        data.response,
         data.y[rows],
         predictive if data.frequencies is None else predictive.take(rows),
         np.ones(len(rows)) if weights is None else weights,

@@ -1,5 +1,6 @@
 """An orthonormal basis of the design, so that no result depends on the units of a column."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,14 @@ def _check_rank(R: Array, names: list[str]) -> None:
             "perhaps), so it is collinear with any other. Remove it, or merge levels."
         )
     others = listing((name for name, used in zip(names, parts, strict=False) if used), 10)
+    remedy = "Remove one of them from the model."
+    involved = [names[j], *(name for name, used in zip(names, parts, strict=False) if used)]
+    for name in involved:
+        if (spline := re.search(r"\b(c[rsc]\(.*)\)\[\d+\]", name)) and "constraints" not in name:
+            remedy = (
+                "That spline's columns add up to a constant. Write "
+                f"{spline[1]}, constraints='center') in its place."
+            )
     raise RankError(
-        f"The columns are collinear: {names[j]!r} is a linear combination of {others}. Remove one "
-        "of them from the model."
+        f"The columns are collinear: {names[j]!r} is a linear combination of {others}. {remedy}"
     )

@@ -1,6 +1,5 @@
 """From a data set and a choice of transformation to the objective and its maximum."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from pymc_star._common import Array, check_choice, listing
 from pymc_star.data.counts import as_bound, check_varies
 from pymc_star.data.dataset import Dataset
-from pymc_star.data.encoder import ArrayEncoder
-from pymc_star.data.reading import Options, read_arrays, read_counts
+from pymc_star.data.options import Options
+from pymc_star.data.reading import read_arrays, read_counts
 from pymc_star.frequentist.families import BoxCoxFamily, Family
 from pymc_star.frequentist.joint import fit_joint
 from pymc_star.frequentist.newton import (
@@ -21,27 +20,9 @@ from pymc_star.frequentist.newton import (
     starting_point,
 )
 from pymc_star.frequentist.objective import Objective, Point
-from pymc_star.transformations import BoxCox, Transformation
-from pymc_star.transformations.base import is_symbolic
+from pymc_star.transformations import NAMES, BoxCox, Transformation, fixed_power
 from pymc_star.transformations.box_cox import FIXED_POWERS
 from pymc_star.transformations.marginal import MARGINAL, Tally, marginal_transformation, tally
-
-NAMES = (*MARGINAL, *FIXED_POWERS, "box-cox", "joint")
-
-
-def check_transformation(transformation: Any) -> None:
-    """For the uses that need numbers: a known name, or an object with no PyMC variable in it."""
-    if not isinstance(transformation, Transformation):
-        check_choice("transformation", transformation, NAMES)
-    elif any(map(is_symbolic, transformation._parameters)):
-        raise ValueError(
-            "This transformation holds a PyMC variable, which only STAR in a PyMC model can use. "
-            "To estimate it here, pass transformation='box-cox' or 'joint'."
-        )
-
-
-def fixed_power(name: str) -> Transformation:
-    return BoxCox(FIXED_POWERS[name])._with(_name=name)
 
 
 def _n_edges(table: Tally, y_max: float) -> int:
@@ -79,7 +60,7 @@ def _check_spread(data: Dataset, table: Tally) -> None:
         return
     if counts[1] - counts[0] == 1 or (counts[0] == 0 and counts[1] == data.y_max):
         raise NoMaximumError(
-            f"The likelihood has no finite maximum: the response {data.encoder.response!r} takes "
+            f"The likelihood has no finite maximum: the response {data.response!r} takes "
             f"only the values {listing(counts)}, which say nothing about sigma. Code it as 0 and 1 "
             "and pass y_max=1 for a probit model, or use sample()."
         )
@@ -101,8 +82,7 @@ def estimate(
 
 def marginal_fit(data: Dataset, transformation: Any) -> tuple[Objective, Point]:
     """The fit of an intercept alone, or a least-squares guess where even that has no maximum."""
-    encoder = ArrayEncoder(["Intercept"], 1, data.encoder.response)
-    data = replace(data, X=np.ones((len(data.y), 1)), encoder=encoder)
+    data = data.with_design(np.ones((len(data.y), 1)), ["Intercept"])
     try:
         objective, solution = estimate(data, transformation)
     except NoMaximumError:

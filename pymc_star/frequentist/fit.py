@@ -108,7 +108,7 @@ class Fit(Results):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"<STAR fit of {self._data.encoder.description}: {self.nobs:,} observations{state}>"
+        return f"<STAR fit of {self._data.description}: {self.nobs:,} observations{state}>"
 
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, self._data.encoder.columns, copy=True)

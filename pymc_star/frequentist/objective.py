@@ -93,7 +93,7 @@ class Objective:
         part = self.data.rows.take(rows)
         mu, sigma, _, _ = part.latent(point.beta, point.sigma, self.family.g)
         standard = cells.take(self.table.codes[rows]).standardise(mu, sigma)
-        X = part.X @ self.basis.T if self.basis.delicate else part.X
+        X = self.data.X[rows] @ self.basis.T if self.basis.delicate else self.data.X[rows]
         return X, point.sigma / sigma, interval(standard)
 
     @property

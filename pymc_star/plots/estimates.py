@@ -57,7 +57,7 @@ def transformation(result: Any, *, level: float = 0.95, ax: Axes | None = None) 
         ax.set_xlim(left=-0.6 if counts[0] == 0 else 0.8 * first)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set(xlabel=literal(data.encoder.response), ylabel="Latent cut point g")
+    ax.set(xlabel=literal(data.response), ylabel="Latent cut point g")
     legend(ax, handles, labels, loc="upper left")
     return ax
 

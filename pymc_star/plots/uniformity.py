@@ -53,7 +53,7 @@ def _predictor(result: Any, subject: Subject, against: Any) -> pd.Series:
     if isinstance(against, str):
         if not isinstance(result, Results):
             raise ValueError("For a hand-written model, pass the predictor's values as an array.")
-        variables = result._data.encoder.variables(result._data.X)
+        variables = result._data.variables
         check_choice("predictor", against, variables.columns)
         return variables[against].iloc[subject.rows]
     values = pd.Series(against)

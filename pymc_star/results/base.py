@@ -11,7 +11,8 @@ from scipy.special import expit, ndtr
 
 from pymc_star._common import Array, Seed, blocks, check_choice, check_probability, check_whole
 from pymc_star.data.dataset import Dataset, Rows
-from pymc_star.data.reading import read_new_counts, read_new_rows
+from pymc_star.data.formula.guard import UnsafeFormulaError
+from pymc_star.data.new_rows import read_new_counts, read_new_rows
 from pymc_star.predictive import Predictive
 from pymc_star.results.effects import average_effects, contrasts
 from pymc_star.results.summary import Summary
@@ -67,6 +68,10 @@ class Results(ABC):
 
     @abstractmethod
     def _state(self) -> dict[str, Any]: ...
+
+    @classmethod
+    @abstractmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Results": ...
 
     @abstractmethod
     def summary(self) -> Summary: ...
@@ -207,7 +212,7 @@ class Results(ABC):
             ends = predictive.quantiles([0.5 - level / 2, 0.5 + level / 2])
             table = np.column_stack([predictive.mean(), ends])
         else:
-            parts = [block(rows.take(part)) for part in blocks(len(rows.X), 20_000)]
+            parts = [block(rows.take(part)) for part in blocks(len(rows), 20_000)]
             table = np.vstack([np.empty((0, 3)), *parts])
         return pd.DataFrame(rows.restore(table), rows.labels, ["estimate", "lower", "upper"])
 
@@ -306,7 +311,14 @@ class Results(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `pymc_star.load` opens. It holds the fitted rows of the data."""
-        write_archive(path, self._state())
+        try:
+            write_archive(path, self._state(), self._from_state)
+        except UnsafeFormulaError as error:
+            raise ValueError(
+                f"Cannot save the formula, because loading it would have to run {error}. A saved "
+                "formula may use arithmetic, comparisons, formulaic's transforms and common NumPy "
+                "functions. Compute that term as a column of the data, and fit again."
+            ) from None
 
 
 def _how_many(replicates: int | None) -> int:

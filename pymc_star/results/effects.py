@@ -24,9 +24,9 @@ class Contrast(NamedTuple):
 
 
 def contrasts(data: Dataset, names: Any) -> list[Contrast]:
-    variables = data.encoder.variables(data.X)
+    variables = data.variables
     if names is None:
-        names = [name for name in variables if variables[name].nunique() > 1]
+        names = [name for name in data.encoder.variables if variables[name].nunique() > 1]
     names = [names] if isinstance(names, str) else list(names)
     for name in names:
         check_choice("variable", name, variables.columns)
@@ -46,7 +46,7 @@ def _contrasts_of(data: Dataset, variables: pd.DataFrame, name: str) -> Iterator
         changes = np.stack([start[:, where], end[:, where]]) - data.X[:, where]
         return Contrast(label, text, where, changes, distance)
 
-    if (levels := data.encoder.levels(name)) is not None:
+    if (levels := data.source.levels(name)) is not None:
         base = design(levels[0])
         for level in levels[1:]:
             label = name if column.dtype == bool else f"{name}[{_text(level)}]"
@@ -69,7 +69,11 @@ def _contrasts_of(data: Dataset, variables: pd.DataFrame, name: str) -> Iterator
     # A term that jumps, such as I(age >= 65), moves as much for half the nudge, or not at all.
     finer = nudge(5e-5)
     moved, half_moved = np.abs(high - low).max(axis=0), np.abs(finer[1] - finer[0]).max(axis=0)
-    flat = any(not moved[where].any() for where in data.encoder.terms_using(name))
+    flat = any(
+        not moved[where].any()
+        for term, where in data.encoder.terms.items()
+        if name in data.encoder.uses(term)
+    )
     if flat or (half_moved > 0.9 * moved).any():
         yield contrast(name, "+1", data.X, design(x + 1))
     else:

@@ -119,7 +119,7 @@ def data_facts(data: Dataset) -> dict[str, str]:
     if data.y_max < np.inf:
         extent = f"{share(data.y_max)} at the bound of {data.y_max:,.0f}"
     facts = {
-        "Model": data.encoder.description,
+        "Model": data.description,
         "Observations": f"{data.nobs:,} ({share(0)} zeros, {extent})",
     }
     if data.offset is not None:

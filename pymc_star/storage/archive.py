@@ -1,22 +1,26 @@
 """Writing and reading a tree of plain values and arrays."""
 
-import io
 import json
 import math
 import os
 import secrets
 import zipfile
 import zlib
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from pymc_star._version import __version__
+from pymc_star.storage.migration import migrate
 
 FORMAT = "pymc_star"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
+MOST_INFLATION = 256  # files are written at zlib's level 1, which cannot pass 230
+ALLOWANCE = 2**26  # bytes, and 50 times the file's size, for arrays without a value a row
 
 
 def _split(value: Any, arrays: list[Any]) -> Any:
@@ -33,27 +37,92 @@ def _split(value: Any, arrays: list[Any]) -> Any:
         return [_split(item, arrays) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"map": {key: _split(item, arrays) for key, item in value.items()}}
+    if isinstance(value, dict) and all(isinstance(key, str | int) for key in value):
+        return {"pairs": [[key, _split(item, arrays)] for key, item in value.items()]}
     raise ValueError(
         f"Cannot save {value!r:.80}: a file holds only numbers, text and arrays of them. Convert "
         "it, or use pickle for a copy that only you will open."
     )
 
 
-def _join(node: Any, archive: zipfile.ZipFile) -> Any:
+def _join(node: Any, read: Callable[[int], Any]) -> Any:
     match node:
         case {"array": int(number)}:
-            return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
+            return read(number)
         case {"float": str(text)}:
             return float(text)
         case {"map": dict(items)}:
-            return {key: _join(item, archive) for key, item in items.items()}
+            return {key: _join(item, read) for key, item in items.items()}
+        case {"pairs": list(pairs)}:
+            return {key: _join(item, read) for key, item in pairs}
         case list():
-            return [_join(item, archive) for item in node]
+            return [_join(item, read) for item in node]
     return node
 
 
-def write_archive(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
-    """Write beside the target and then rename, so that a failure leaves any old file whole."""
+def _row_arrays(node: Any) -> Iterator[np.ndarray]:
+    """The arrays that have a value for each row of a data set, once their shapes agree."""
+    if isinstance(node, dict) and "matrices" in node:
+        n, layouts = len(node["y"]), node["source"]["encoders"]
+        for key, matrix in node["matrices"].items():
+            if matrix.shape != (n, len(layouts[key]["columns"]) if key in layouts else 1):
+                raise ValueError("The arrays differ in shape.")
+            yield matrix
+        yield from (array for array in _leaves(node) if array.shape == (n,) and array.itemsize <= 8)
+    elif isinstance(node, dict | list):
+        for item in node.values() if isinstance(node, dict) else node:
+            yield from _row_arrays(item)
+
+
+def _leaves(node: Any) -> Iterator[np.ndarray]:
+    if isinstance(node, np.ndarray):
+        yield node
+    elif isinstance(node, dict | list):
+        for item in node.values() if isinstance(node, dict) else node:
+            yield from _leaves(item)
+
+
+def _least_size(tree: dict[str, Any], arrays: Iterable[np.ndarray]) -> int:
+    """The smallest file that may hold these arrays."""
+    by_row = sum({id(array): array.nbytes for array in _row_arrays(tree)}.values())
+    return (sum(array.nbytes for array in arrays) - by_row - ALLOWANCE) // 50
+
+
+def _read_content(archive: zipfile.ZipFile, manifest: dict[str, Any], size: int) -> dict[str, Any]:
+    """The arrays' headers are checked against each other before any array is inflated."""
+    outlines: dict[int, np.ndarray] = {}
+
+    def outline(number: int) -> np.ndarray:
+        with archive.open(info := archive.getinfo(f"{number}.npy")) as member:
+            old = npy.read_magic(member) == (1, 0)
+            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+                member
+            )
+            exact = math.prod(shape) * dtype.itemsize == info.file_size - member.tell()
+        if number in outlines or not exact or dtype.kind not in "biufUMm" or dtype.itemsize > 2**20:
+            raise ValueError("An array is not what its header says.")
+        if max(shape, default=0) > MOST_INFLATION * size or not dtype.itemsize:
+            raise ValueError("An empty array has an enormous shape.")
+        outlines[number] = np.broadcast_to(np.zeros((), dtype), shape)
+        return outlines[number]
+
+    def read(number: int) -> np.ndarray:
+        with archive.open(f"{number}.npy") as member:
+            return npy.read_array(member, allow_pickle=False)
+
+    tree = migrate(_join(manifest["content"], outline), manifest["version"])
+    if _least_size(tree, outlines.values()) > size:
+        raise ValueError("The arrays inflate beyond reason.")
+    return migrate(_join(manifest["content"], read), manifest["version"])
+
+
+def write_archive(
+    path: str | os.PathLike[str], tree: dict[str, Any], rebuild: Callable[[dict[str, Any]], Any]
+) -> None:
+    """Write beside the target and then rename, so that a failure leaves any old file whole.
+
+    `rebuild` is what will open the tree. It is tried first, so that every written file opens.
+    """
     arrays: list[Any] = []
     manifest = {
         "format": FORMAT,
@@ -61,12 +130,13 @@ def write_archive(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
         "written_by": __version__,
         "content": _split(tree, arrays),
     }
+    rebuild(_join(json.loads(json.dumps(manifest["content"])), arrays.__getitem__))
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {os.fspath(path)!r}: its folder does not exist.")
     draft = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
-        with draft.open("xb") as file:
+        with draft.open("x+b") as file:
             if target.exists():  # it holds respondents' rows, so keep it as private as it was
                 draft.chmod(target.stat().st_mode)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -74,6 +144,10 @@ def write_archive(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
                 for number, array in enumerate(arrays):
                     with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
+            # Arrays as regular as a bomb's would be refused, so the file is padded to their due.
+            if (short := _least_size(tree, arrays) - file.tell()) > 0:
+                with zipfile.ZipFile(file, "a") as archive:
+                    archive.writestr("padding", bytes(short))
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -86,11 +160,16 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = json.loads(archive.read(_MANIFEST))
+                members, size = archive.infolist(), os.fstat(file.fileno()).st_size
+                plain = all(m.compress_type <= zipfile.ZIP_DEFLATED for m in members)
+                if not plain or sum(m.file_size for m in members) > MOST_INFLATION * size + 2**20:
+                    raise ValueError("The members inflate beyond reason.")
+                with archive.open(_MANIFEST) as member:  # no more than it declares is inflated
+                    manifest = json.loads(member.read(archive.getinfo(_MANIFEST).file_size))
                 if manifest["format"] != FORMAT:
                     raise KeyError("format")
                 if manifest["version"] <= VERSION:
-                    return dict(_join(manifest["content"], archive))
+                    return _read_content(archive, manifest, size)
         except (zipfile.BadZipFile, zlib.error, *DAMAGE) as error:
             raise damaged(path) from error
     raise ValueError(
@@ -99,7 +178,17 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
     )
 
 
-DAMAGE = (LookupError, TypeError, ValueError, AttributeError, EOFError, OSError, RuntimeError)
+DAMAGE = (
+    ArithmeticError,
+    MemoryError,
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+)
 
 
 def damaged(path: str | os.PathLike[str]) -> ValueError:

@@ -1,6 +1,8 @@
 """pandas indexes and columns as plain data that reads the same in every pandas version."""
 
+import contextlib
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,7 @@ def index_record(index: pd.Index, what: str) -> dict[str, Any]:
         return record | {"kind": "period", "values": index.asi8, "freq": index.freqstr}
     if isinstance(dtype, pd.DatetimeTZDtype):
         values = index.tz_convert(None).to_numpy()
-        return record | {"kind": "zoned", "values": values, "zone": str(index.tz)}
+        return record | {"kind": "zoned", "values": values, "zone": _zone_name(index, what)}
     if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
         return record | {"kind": "array", "values": index.to_numpy()}
     values = [None if value is pd.NA else value for value in index.tolist()]
@@ -48,12 +50,38 @@ def index_record(index: pd.Index, what: str) -> dict[str, Any]:
     return record | {"kind": "list", "values": values, "dtype": nullable}
 
 
-def index_from(record: dict[str, Any]) -> pd.Index:
-    levels = [index_from(level) for level in record.get("levels", [])]
+def _zone_name(index: pd.Index, what: str) -> str:
+    """A name by which pandas finds a time zone that gives these times the same offsets."""
+    offsets = (index.tz_localize(None) - index.tz_convert(None)).dropna()
+    fixed = datetime.timezone(offsets[0] if len(offsets) else datetime.timedelta(0))
+    for name in (_portable(str(index.tz)), str(fixed)):
+        with contextlib.suppress(LookupError, ValueError, OSError):
+            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+                return name
+    raise ValueError(
+        f"Cannot save {what}: its time zone {index.tz!r} has no name. Convert it with "
+        ".tz_convert('UTC') or to a zone such as 'Europe/Paris', and fit again."
+    )
+
+
+def _portable(zone: str) -> str:
+    """dateutil prints a zone as the path of its file, which format 1 kept."""
+    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", zone):
+        zone = found[1]
+    elif found := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", zone):
+        zone = str(datetime.timezone(datetime.timedelta(seconds=int(found[1]))))
+    # pandas would open any path that follows "dateutil/".
+    return zone if re.fullmatch(r"(?!dateutil)[\w+:-]+(/[\w+-]+)*", zone) else "UTC"
+
+
+def index_from(record: dict[str, Any], rows: int) -> pd.Index:
+    """`rows` is the number of rows in the file, which bounds what a range may stand for."""
+    levels = [index_from(level, rows) for level in record.get("levels", [])]
     values = record.get("values")
     match record["kind"]:
         case "range":
-            index = pd.RangeIndex(*record["range"])
+            if len(index := pd.RangeIndex(*record["range"])) > max(rows, 10**6):
+                raise ValueError("The index is longer than the data.")
         case "multi":
             index = pd.MultiIndex.from_arrays(levels)
         case "category":
@@ -65,9 +93,13 @@ def index_from(record: dict[str, Any]) -> pd.Index:
         case "period":
             index = pd.PeriodIndex.from_ordinals(values, freq=record["freq"])
         case "zoned":
-            index = pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(record["zone"])
+            index = (
+                pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(_portable(record["zone"]))
+            )
         case "date":
             index = pd.Index([datetime.date.fromisoformat(text) for text in record["values"]])
         case _:
-            index = pd.Index(values, dtype=record.get("dtype"))
+            if len(dtype := record.get("dtype") or "") > 30 or re.search(r"[(,]|\d{3}", dtype):
+                raise ValueError("The index has a dtype that is not a number's.")
+            index = pd.Index(values, dtype=dtype or None)
     return index.set_names(record["names"])

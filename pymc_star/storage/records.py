@@ -4,12 +4,12 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_star.data.dataset import Dataset
-from pymc_star.data.encoder import ArrayEncoder, Encoder
+from pymc_star.data.response import Codes
 from pymc_star.data.survey import SurveyDesign
 from pymc_star.storage.labels import index_from, index_record
+from pymc_star.storage.source_records import source_from, source_record
 from pymc_star.transformations import BoxCox, Cutpoints, Segmented, Spline, Transformation
 
 _TRANSFORMATIONS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -19,13 +19,9 @@ _TRANSFORMATIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "spline": (Spline, ("knots", "values", "arriving", "leaving")),
 }
 _PLAIN_FIELDS = (
-    *("y", "X", "y_max", "offset", "weighting", "weights", "weight_scale"),
-    *("sources", "missing_codes", "notes"),
+    *("y", "matrices", "y_max", "weighting", "weights", "weight_scale"),
+    *("sources", "notes"),
 )
-
-
-class UnsafeFormulaError(ValueError):
-    """A formula that is more than arithmetic on the columns."""
 
 
 def transformation_record(g: Transformation) -> dict[str, Any]:
@@ -45,59 +41,25 @@ def dataset_record(data: Dataset) -> dict[str, Any]:
     return {name: getattr(data, name) for name in _PLAIN_FIELDS} | {
         "index": index_record(data.index, "the index of the data"),
         "design": None if data.design is None else asdict(data.design),
-        "encoder": _encoder_record(data.encoder),
+        "codes": asdict(data.codes),
+        "source": source_record(data.source, data.encoders),
     }
 
 
 def dataset_from(record: dict[str, Any]) -> Dataset:
+    n, index, codes = (
+        len(record["y"]),
+        index_from(record["index"], len(record["y"])),
+        record["codes"],
+    )
+    source, encoders = source_from(record["source"], record["matrices"], n)
+    if len(index) != n or any(np.ndim(m) != 2 or len(m) != n for m in record["matrices"].values()):
+        raise ValueError("The arrays differ in length.")
     return Dataset(
         **{name: record[name] for name in _PLAIN_FIELDS},
-        index=index_from(record["index"]),
+        index=index,
         design=None if record["design"] is None else SurveyDesign(**record["design"]),
-        encoder=_encoder_from(record["encoder"], record["X"]),
+        codes=Codes(tuple(map(tuple, codes["recode"])), tuple(codes["missing"])),
+        source=source,
+        encoders=encoders,
     )
-
-
-def _encoder_record(encoder: Any) -> dict[str, Any]:
-    record = {name: getattr(encoder, name) for name in ("columns", "terms", "factors", "response")}
-    if isinstance(encoder, ArrayEncoder):
-        return record | {"kind": "arrays", "labels": encoder.labels, "width": encoder.width}
-    formula = encoder.formula
-    if part := formula.unsafe_part():
-        raise UnsafeFormulaError(
-            f"Cannot save the formula, because loading it would have to run {part!r}. A saved "
-            "formula may use arithmetic, comparisons, formulaic's transforms and common NumPy "
-            "functions. Compute that term as a column of the data, and fit again."
-        )
-    rows = {
-        name: index_record(pd.Index(column), f"column {name!r}")
-        for name, column in encoder.rows.items()
-    }
-    return record | {
-        "kind": "formula",
-        "text": formula.text,
-        "header": formula.columns_read,
-        "constants": formula.context,
-        "rows": rows,
-    }
-
-
-def _encoder_from(record: dict[str, Any], X: np.ndarray) -> Encoder:
-    encoder: Encoder
-    if record["kind"] == "arrays":
-        encoder = ArrayEncoder(record["labels"], record["width"], record["response"])
-    else:
-        from pymc_star.data.formula import Formula  # formulaic is slow to load
-        from pymc_star.data.formula_encoder import FormulaEncoder
-
-        formula = Formula(record["text"], record["header"], record["constants"])
-        if part := formula.unsafe_part():
-            raise UnsafeFormulaError(
-                f"The file's formula would run {part!r}, which pymc_star never saves. The file "
-                "was altered, and is not loaded."
-            )
-        columns = {name: index_from(column).array for name, column in record["rows"].items()}
-        encoder = FormulaEncoder(formula, pd.DataFrame(columns, pd.RangeIndex(len(X))), X)
-    encoder.columns, encoder.terms = record["columns"], record["terms"]
-    encoder.factors = record["factors"]
-    return encoder
