@@ -12,7 +12,6 @@ from tests.references import EXPECTED, ROOT
 
 LAYERS = [
     "regression sklearn loading",
-    "learners",
     "plots",
     "diagnostics",
     "bayesian",

@@ -8,11 +8,22 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.compose import make_column_transformer
+from sklearn import config_context
+from sklearn.compose import (
+    TransformedTargetRegressor,
+    make_column_selector,
+    make_column_transformer,
+)
 from sklearn.datasets import make_friedman1
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.ensemble import (
+    AdaBoostRegressor,
+    HistGradientBoostingRegressor,
+    RandomForestRegressor,
+    VotingRegressor,
+)
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.metrics import make_scorer, r2_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
@@ -139,6 +150,77 @@ def test_tables_come_in_as_they_do_for_regression():
         STARRegressor().fit(X.assign(x1=X.x1.astype(str).mask(X.index == 0, ".")), Y)
     with pytest.warns(UserWarning, match="collinear: 'copy'"):
         STARRegressor(y_max=30).fit(pd.concat([X, X.x1.rename("copy")], axis=1), Y)
+
+
+def test_scores_leave_out_what_fit_leaves_out():
+    coded, w = Y.mask(Y.index % 20 == 0, 99).mask(Y.index == 1), np.arange(500) % 3
+    found, known = STARRegressor(y_max=30, missing_codes=[99]).fit(X, coded), coded < 99
+    expected = r2_score(Y[known], found.predict(X[known]), sample_weight=w[known])
+    assert found.score(X, coded, w) == pytest.approx(expected)
+    expected = np.average(found.log_score(X[known], Y[known]), weights=w[known])
+    assert log_score_scorer(found, X, coded, w) == pytest.approx(expected)
+
+
+def test_a_pipeline_sees_the_columns_as_given():
+    data = survey().assign(zip=lambda d: d.g.map({"a": "01", "b": "02", "c": "10"}))
+    text = OneHotEncoder(drop="first"), make_column_selector(dtype_exclude="number")
+    learner = make_pipeline(make_column_transformer(text, remainder="passthrough"), Ridge(1e-9))
+    found = STARRegressor(learner).fit(data[["zip", "x"]], data.y).predict(data[["zip", "x"]])
+    assert_allclose(found, star.Regression("y ~ g + x", data).fit().predict(), rtol=1e-5)
+
+
+def scaled(step):
+    return make_pipeline(make_column_transformer((StandardScaler(), ["x", "age"])), step)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize(
+    "learner",
+    [
+        make_pipeline(StandardScaler(), Ridge(300)),
+        scaled(Ridge(300)),
+        TransformedTargetRegressor(scaled(Ridge(300))),
+        VotingRegressor([("a", scaled(Ridge(300))), ("b", Ridge())]),
+    ],
+    ids=["steps", "columns", "target", "voting"],
+)
+def test_weights_reach_every_step(learner, routing):
+    data = survey(100)
+    features, w = data[["x", "age"]], np.where(data.x > 1, 20, 1)
+    rows, regressor = data.index.repeat(w), STARRegressor(learner, cv=None, max_iter=3)
+    with (
+        config_context(enable_metadata_routing=routing),
+        pytest.warns(UserWarning, match="converge"),
+    ):
+        weighted = regressor.fit(features, data.y, sample_weight=w).predict(features)
+        repeated = regressor.fit(features.loc[rows], data.y[rows]).predict(features)
+    assert_allclose(weighted, repeated, rtol=1e-7)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.filterwarnings("ignore:EM did not converge")
+def test_weights_reach_a_search_and_a_learner_that_refuses_routing(routing):
+    w, seen = 1 + np.arange(500) % 3, []
+
+    def metric(y, predicted, sample_weight=None):
+        seen.append(sample_weight is not None)
+        return 0.0
+
+    search = GridSearchCV(Ridge(), {"alpha": [1]}, scoring=make_scorer(metric), cv=2)
+    with config_context(enable_metadata_routing=routing):
+        for learner in (search, AdaBoostRegressor(n_estimators=2)):
+            STARRegressor(learner, cv=None, max_iter=1).fit(X, Y, sample_weight=w)
+    assert seen == [True, True]
+
+
+def test_the_scorer_gets_routed_weights():
+    w, folds = 1 + np.arange(500) % 3, [(np.arange(300), np.arange(300, 500))]
+    with config_context(enable_metadata_routing=True):
+        regressor = STARRegressor(y_max=30).set_fit_request(sample_weight=True)
+        options = {"scoring": log_score_scorer, "cv": folds, "params": {"sample_weight": w}}
+        (score,) = cross_val_score(regressor, X, Y, **options)
+    scores = STARRegressor(y_max=30).fit(X[:300], Y[:300], w[:300]).log_score(X[300:], Y[300:])
+    assert score == pytest.approx(np.average(scores, weights=w[300:]))
 
 
 def test_without_scikit_learn_there_is_an_install_hint():

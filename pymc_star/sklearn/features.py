@@ -17,14 +17,17 @@ from pymc_star.data.levels import warn_of_odd_levels
 
 
 class FeatureCoder:
-    """Numbers become float64. Categories are left for the learner's own encoder."""
+    """Numbers become float64. Categories are left for the learner's own encoder.
 
-    def __init__(self, *, keeps_missing: bool) -> None:
-        self.keeps_missing = keeps_missing
+    A learner with a Pipeline prepares its own columns, so it sees them `as_given`.
+    """
+
+    def __init__(self, *, keeps_missing: bool, as_given: bool) -> None:
+        self.keeps_missing, self.as_given = keeps_missing, as_given
         self.numeric: list[bool] | None = None
 
     def fit(self, X: Any) -> tuple[Any, Array]:
-        if isinstance(X, pd.DataFrame):
+        if isinstance(X, pd.DataFrame) and not self.as_given:
             self.numeric = []
             for name, column in X.items():
                 clean = as_variable(column, str(name), grouping=False)
@@ -35,7 +38,9 @@ class FeatureCoder:
 
     def transform(self, X: Any) -> tuple[Any, Array]:
         """The clean predictors of every row, and which rows the learner can take."""
-        if isinstance(X, pd.DataFrame):
+        if self.as_given and not hasattr(X, "toarray"):
+            complete = ~np.asarray(pd.isna(X)).any(axis=1)
+        elif isinstance(X, pd.DataFrame):
             X = X.copy(deep=False)
             for j, (name, column) in enumerate(list(X.items())):
                 if self.numeric is None or self.numeric[j]:

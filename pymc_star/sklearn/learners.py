@@ -8,15 +8,15 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
-from sklearn.utils.validation import has_fit_parameter
 
 from pymc_star._common import Array, progress, warn
-from pymc_star.data.dataset import Dataset
+from pymc_star.data.dataset import Dataset, pick
 from pymc_star.frequentist.basis import RankError
 from pymc_star.frequentist.em import Settling, em_step
 from pymc_star.frequentist.estimation import estimate, marginal_fit
 from pymc_star.frequentist.newton import NoMaximumError
 from pymc_star.likelihood import truncated_moments
+from pymc_star.sklearn.weights import fit_weighted
 from pymc_star.transformations import Transformation
 
 MOST_FITS = 60  # of a flexible learner, by default
@@ -52,17 +52,11 @@ class Task:
     show: bool
 
     def fit(self, z: Array, rows: Array | None = None) -> Any:
-        learner, weights, options = clone(self.learner), self.data.weights, {}
-        if weights is not None:
-            step, prefix = learner, ""
-            while isinstance(step, Pipeline):
-                step, prefix = step[-1], f"{prefix}{step.steps[-1][0]}__"
-            if not has_fit_parameter(step, "sample_weight"):
-                raise ValueError(f"{type(step).__name__} takes no sample_weight. Repeat the rows.")
-            options[f"{prefix}sample_weight"] = weights if rows is None else weights[rows]
-        if rows is None:
-            return learner.fit(self.X, z, **options)
-        return learner.fit(_safe_indexing(self.X, rows), z[rows], **options)
+        X, weights = self.X, self.data.weights
+        if rows is not None:
+            X, z, weights = _safe_indexing(X, rows), z[rows], pick(weights, rows)
+        learner = clone(self.learner)
+        return learner.fit(X, z) if weights is None else fit_weighted(learner, X, z, weights)
 
     def linear_star(self, columns: Array, names: list[str]) -> tuple[Array, float, Transformation]:
         """The coefficients, sigma and g of STAR on a constant and `columns`."""

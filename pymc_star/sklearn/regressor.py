@@ -1,32 +1,30 @@
-"""Any scikit-learn regressor as a count model."""
+"""The estimator."""
 
 import numbers
 from typing import Any, Self
 
 import numpy as np
-
-try:
-    from sklearn.base import BaseEstimator, RegressorMixin, clone
-    from sklearn.linear_model import LinearRegression
-    from sklearn.model_selection import KFold, check_cv
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils import _safe_indexing, check_random_state, get_tags
-    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
-except ModuleNotFoundError as error:
-    raise ImportError("pymc_star.sklearn needs scikit-learn: pip install scikit-learn") from error
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from sklearn.model_selection import KFold, check_cv
+from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing, check_random_state, get_tags
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from pymc_star._common import Array, Seed, check_whole, warn
 from pymc_star.data.counts import as_counts
 from pymc_star.data.dataset import restore
-from pymc_star.data.features import FeatureCoder
+from pymc_star.data.per_row import read_numbers
 from pymc_star.data.reading import read_learning_task
 from pymc_star.data.response import Codes
 from pymc_star.data.table import as_frame, as_series, is_table
-from pymc_star.learners import Task, final_step, in_sample, out_of_sample
 from pymc_star.predictive import Latent, Predictive
+from pymc_star.sklearn.features import FeatureCoder
+from pymc_star.sklearn.learners import Task, final_step, in_sample, out_of_sample
+from pymc_star.sklearn.weights import parts_of
 from pymc_star.transformations import check_transformation
-
-__all__ = ["STARRegressor", "log_score_scorer"]
 
 
 class STARRegressor(RegressorMixin, BaseEstimator):
@@ -107,11 +105,15 @@ class STARRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.positive_only = True
         return tags
 
+    @property
+    def _has_pipeline(self) -> bool:
+        return any(isinstance(part, Pipeline) for part in parts_of(self._learner()))
+
     def _check_input(self, X: Any, *, reset: bool) -> Any:
         if is_table(X):
             validate_data(self, X := as_frame(X), reset=reset, skip_check_array=True)
             return X
-        dtype = None if isinstance(self.estimator, Pipeline) else np.float64
+        dtype = None if self._has_pipeline else np.float64
         options = {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": False}
         return validate_data(self, X, reset=reset, **options)
 
@@ -129,7 +131,8 @@ class STARRegressor(RegressorMixin, BaseEstimator):
         if len(getattr(y, "shape", ())) != 1:
             y = column_or_1d(y, warn=True)
         self._coder = FeatureCoder(
-            keeps_missing=isinstance(learner, Pipeline) or get_tags(learner).input_tags.allow_nan
+            keeps_missing=isinstance(learner, Pipeline) or get_tags(learner).input_tags.allow_nan,
+            as_given=self._has_pipeline,
         )
         X, complete = self._coder.fit(X)
         data = read_learning_task(
@@ -230,6 +233,12 @@ class STARRegressor(RegressorMixin, BaseEstimator):
         """log P(y) of each row."""
         return self._evaluate(X, Predictive.log_pmf, y)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the expected counts, over the rows that `fit` would use."""
+        pairs = self._evaluate(X, lambda predictive, y: np.column_stack([y, predictive.mean()]), y)
+        known, weights = scored_rows(pairs[:, 0], sample_weight)
+        return float(r2_score(*pairs[known].T, sample_weight=weights))
+
     def residuals(self, X: Any, y: Any, *, random_seed: Seed = None) -> Array:
         """Randomised quantile residuals. For a flexible learner, use rows that it has not seen."""
         rng = np.random.default_rng(random_seed)
@@ -252,19 +261,14 @@ def _folds(cv: Any, rows: Array, n: int, y: Array, rng: Any) -> list[Any]:
     return [(train, test) for train, test in folds if len(test)]
 
 
-def log_score_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """The mean log score, for `scoring=` in `GridSearchCV` and its kin. Higher is better.
-
-    `estimator` is a `STARRegressor`, a Pipeline that ends in one, or a fitted search over those.
-    """
-    while not isinstance(estimator, STARRegressor):
-        if isinstance(estimator, Pipeline):
-            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        else:
-            raise TypeError(f"The log score needs a STARRegressor, not {type(estimator).__name__}.")
-    scores = estimator.log_score(X, y)
-    weights = np.ones(len(scores)) if sample_weight is None else np.asarray(sample_weight, float)
+def scored_rows(scores: Array, sample_weight: Any) -> tuple[Array, Array]:
+    """Which rows have a score and a positive weight, and the weights of those."""
+    weights = np.ones(len(scores))
+    if sample_weight is not None:
+        weights = read_numbers(
+            np.asarray(sample_weight), "sample_weights", None, pd.RangeIndex(len(scores))
+        )
     known = ~np.isnan(scores) & (weights > 0)
-    return float(np.average(scores[known], weights=weights[known]))
+    if not known.any():
+        raise ValueError("No row has a response, its predictors and a positive weight to score.")
+    return known, weights[known]
