@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import numbers
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
@@ -21,9 +22,15 @@ def blocks(n: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
-def progress(items: Iterable[Any], label: str, show: bool = True, **options: Any) -> Any:
-    """Iterate, with a progress bar on standard error once the work has taken three seconds."""
-    if not show:
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, where a bar can redraw itself."""
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo", "google.colab"))
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+def progress(items: Iterable[Any], label: str, show: bool | None = None, **options: Any) -> Any:
+    """Iterate, with a bar once the work has taken three seconds: by default, only if watched."""
+    if not (is_watched() if show is None else show):
         return items
     return tqdm(items, desc=label, leave=False, **{"delay": 3, **options})
 

@@ -93,7 +93,7 @@ class Predictive:
         return Predictive(lambda i: self.draw(i).take(rows), self.n_draws)
 
     def __iter__(self) -> Iterator[Latent]:
-        for i in progress(spread(self.n_draws), "Posterior draws", self.n_draws > 1):
+        for i in progress(spread(self.n_draws), "Posterior draws"):
             yield self.draw(i)
 
     @property

@@ -253,6 +253,8 @@ def test_bambi():
     idata = mixed.fit(**QUICK)
     means = {name: float(idata.posterior[name].mean()) for name in ("Intercept", "x", "sigma")}
     assert means == pytest.approx({"Intercept": 300, "x": 40, "sigma": 50}, rel=0.15)
+    checked = star.diagnostics.residuals(idata, model=mixed, random_seed=0)[0]
+    assert stats.kstest(checked, "norm").pvalue > 0.05
     mixed.predict(idata, kind="response", data=data[:7])
     assert idata.posterior_predictive["y"].shape == (2, 400, 7)
     assert idata.posterior_predictive["y"].dtype.kind == "i"

@@ -1,5 +1,7 @@
 """STAR as a Bambi family."""
 
+import functools
+import inspect
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from pymc_star.bayesian.compat import bambi_response
 from pymc_star.bayesian.distribution import STAR, checked_counts
 from pymc_star.bayesian.model import latent_moments
 from pymc_star.bayesian.priors import WIDTH
+from pymc_star.data.counts import as_bound
 from pymc_star.data.options import Options
 from pymc_star.data.reading import read_arrays
 from pymc_star.frequentist.estimation import fit_transformation
@@ -34,7 +37,8 @@ def bambi_model(
     data : DataFrame
         As for Bambi.
     transformation : str or Transformation
-        A name is estimated from the response alone and then frozen, as in `STAR`.
+        A name is estimated from the response alone and then frozen, as in `STAR`. That holds for
+        `"joint"` and `"box-cox"` too, which only `Regression` estimates with the coefficients.
     y_max : int, optional
         The largest possible count.
     **options
@@ -46,9 +50,18 @@ def bambi_model(
         raise ImportError("bambi_model needs Bambi: pip install bambi") from error
 
     check_transformation(transformation)
+    caller: Any = inspect.currentframe()
+    scope = caller.f_back.f_globals, dict(caller.f_back.f_locals)
+    del caller
+
+    def build(**keywords: Any) -> Any:
+        """Bambi looks for names in the frame that calls it, so that frame gets the caller's."""
+        call = functools.partial(bmb.Model, formula, data, **keywords)
+        return eval("__build__()", scope[0], scope[1] | {"__build__": call})
+
     # Bambi decides which rows are used. A Gaussian model of the same formula tells which.
     probe = {name: value for name, value in options.items() if name != "priors"}
-    response = bambi_response(bmb.Model(formula, data, **probe | {"auto_scale": False}))
+    response = bambi_response(build(**probe | {"auto_scale": False}))
     if response.ndim > 1 and response.shape[1] > 1:
         raise ValueError("The response must be one numeric column of counts. Convert it first.")
     y = checked_counts(response.ravel().astype(float), "the response", y_max)
@@ -59,6 +72,7 @@ def bambi_model(
 
     class Frozen(STAR):
         rv_op = STAR.rv_op
+        frozen = g, as_bound(y_max)
 
         def __new__(cls, name: str, mu: Any, sigma: Any = 1.0, **kwargs: Any) -> Any:
             return STAR(name, mu, sigma, g, y_max, **kwargs)
@@ -71,7 +85,7 @@ def bambi_model(
     likelihood = bmb.Likelihood("STAR", params=list(links), parent="mu", dist=Frozen)
     family = bmb.Family("star", likelihood, links)
     family.set_default_priors({"sigma": bmb.Prior("HalfNormal", sigma=WIDTH * sd)})
-    model = bmb.Model(formula, data, family=family, **options)
+    model = build(family=family, **options)
     if model.auto_scale:
         scaler = bmb.priors.PriorScaler(model)
         scaler.response_mean, scaler.response_std = mean, sd

@@ -1,8 +1,8 @@
 """Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import inspect
 import warnings
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Any
 
 import arviz as az
@@ -32,14 +32,8 @@ def draw(op: Any, rng: Any, size: Any, *parameters: Any) -> tuple[Any, Any]:
     return next_rng, values
 
 
-def sampler_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    """PyMC 6 picks nutpie by itself. PyMC 5 must be told, and then ignores some options."""
-    own = {"nuts_sampler", "step", "initvals", "init", "idata_kwargs", "callback", "trace", "nuts"}
-    if _major(pm) < 6 and find_spec("nutpie") and not own & options.keys():
-        extra = {"cores": options["cores"]} if options.get("cores") else {}
-        extra["save_warmup"] = not options.get("discard_tuned_samples", True)
-        return {"nuts_sampler": "nutpie", "nuts_sampler_kwargs": extra}
-    return {}
+def is_pymc_5() -> bool:
+    return _major(pm) < 6
 
 
 def find_map(model: Any, max_iter: int) -> tuple[dict[str, Array], int]:
@@ -48,7 +42,7 @@ def find_map(model: Any, max_iter: int) -> tuple[dict[str, Array], int]:
     with warnings.catch_warnings():
         # That verdict is on the gradient's rounding noise. The caller checks the result instead.
         warnings.filterwarnings("ignore", ".*(did not converge|precision loss)")
-        if _major(pm) < 6:
+        if "return_inferencedata" not in inspect.signature(pm.find_MAP).parameters:  # before 6.4
             point, raw = pm.find_MAP(return_raw=True, options={"maxiter": max_iter}, **common)
             return point, int(raw.nit)
         tree = pm.find_MAP(return_inferencedata=True, jitter=False, maxiter=max_iter, **common)

@@ -8,7 +8,7 @@ from pymc.distributions.distribution import Discrete
 from pymc.pytensorf import extract_obs_data
 
 from pymc_star._common import Array, check_choice
-from pymc_star.bayesian.variable import STARRV
+from pymc_star.bayesian.variable import STARRV, Form
 from pymc_star.data.columns import as_numbers
 from pymc_star.data.counts import as_bound, as_counts, warn_of_codes
 from pymc_star.data.table import as_series
@@ -95,7 +95,7 @@ class STAR(Discrete):
                     f"here. Pass fit_transformation({g!r}, y) instead."
                 )
             g = fixed_power(g)
-        return super().dist([g, mu, sigma, _bounds(y_max), *g._parameters], **kwargs)
+        return super().dist([Form(g), mu, sigma, _bounds(y_max), *g._parameters], **kwargs)
 
 
 def _bounds(y_max: Any) -> Any:

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.data import MinibatchOp
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.pytensorf import extract_obs_data
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_star._common import Array, listing
-from pymc_star.bayesian.compat import groups_of
+from pymc_star.bayesian.compat import bambi_response, groups_of
 from pymc_star.bayesian.variable import STARRV
 from pymc_star.predictive import Latent, Predictive
 
@@ -22,6 +24,8 @@ def _star_variable(model: Any, var_name: str | None) -> tuple[Any, Any, Array | 
     found = {}
     for rv in model.observed_RVs:
         node, mask, name = rv.owner, None, rv.name
+        if isinstance(node.op, MinibatchRandomVariable):
+            node = node.inputs[0].owner
         if isinstance(node.op, PartialObservedRV):
             node, mask = node.inputs[0].owner, node.inputs[1].eval(mode="FAST_COMPILE")
             name = name.removesuffix("_observed")
@@ -61,13 +65,45 @@ def _draws(result: Any, name: str, observed: Array) -> dict[str, Array]:
     }
 
 
+def _whole_data(outputs: list[Any]) -> dict[Any, Any]:
+    """Each minibatch in a graph, with the data that it is drawn from."""
+    batches = [v for v in ancestors(outputs) if v.owner and isinstance(v.owner.op, MinibatchOp)]
+    return {batch: batch.owner.inputs[batch.index] for batch in batches}
+
+
+def _read_bambi(result: Any, model: Any) -> tuple[str, Array, Predictive]:
+    """Bambi rewrites the draws of its PyMC model, so it must compute mu and sigma itself."""
+    family = model.family.likelihood.dist
+    if not hasattr(family, "frozen"):
+        raise ValueError("This Bambi model does not have the STAR family. Make it by bambi_model.")
+    if not hasattr(result, "posterior"):
+        raise TypeError("With a Bambi model, pass the result of its fit().")
+    y, name = bambi_response(model).ravel().astype(np.int64), model.formula.main.split("~")[0]
+    draws = _draws(model.predict(result, kind="response_params", inplace=False), name.strip(), y)
+    sigma = draws.get("sigma", np.ones(len(draws["mu"])))
+    return (
+        name.strip(),
+        y,
+        Predictive(lambda i: Latent(draws["mu"][i], sigma[i], *family.frozen), len(sigma)),
+    )
+
+
 def read_model(result: Any, model: Any, var_name: str | None) -> tuple[str, Array, Predictive]:
     """The name of the response, its observed counts and their distribution under each draw."""
+    if type(model).__module__.startswith("bambi"):
+        return _read_bambi(result, model)
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("For a hand-written model pass model=, or call this inside its with-block.")
     model = pm.modelcontext(model)
     rv, node, missing = _star_variable(model, var_name)
-    observed = np.asarray(extract_obs_data(model.rvs_to_values[rv]))
+    value = model.rvs_to_values[rv]
+    observed = np.asarray(
+        extract_obs_data(
+            clone_replace(value, _whole_data([value]), rebuild_strict=False)
+            if _whole_data([value])
+            else value
+        )
+    )
     draws = _draws(result, rv.name, observed)
 
     outputs = list(node.op.dist_params(node))
@@ -83,7 +119,7 @@ def read_model(result: Any, model: Any, var_name: str | None) -> tuple[str, Arra
     data = {other: model.rvs_to_values[other] for other in model.observed_RVs if other in reached}
     function = pytensor.function(
         list(inputs.values()),
-        clone_replace(outputs, inputs | data, rebuild_strict=False),
+        clone_replace(outputs, inputs | data | _whole_data(outputs), rebuild_strict=False),
         mode="FAST_COMPILE",
         allow_input_downcast=True,
     )
@@ -94,12 +130,12 @@ def read_model(result: Any, model: Any, var_name: str | None) -> tuple[str, Arra
         return np.broadcast_to(value, shape)[seen] if value.size > 1 else float(value.item())
 
     def latent(i: int) -> Latent:
-        mu, sigma, y_max, *own = function(*(draws[variable.name][i] for variable in inputs))
-        cores = node.op.template._variable.values()
-        g = node.op.template._with(
-            *(v if core else by_row(v) for v, core in zip(own, cores, strict=True))
+        values = function(*(draws[variable.name][i] for variable in inputs))
+        cores = zip(values, node.op.form.dimensions, strict=True)
+        mu, sigma, y_max, g, _ = node.op.form.unpack(
+            [v if core else by_row(v) for v, core in cores]
         )
-        return Latent(np.broadcast_to(mu, shape)[seen], by_row(sigma), g, by_row(y_max))
+        return Latent(np.broadcast_to(mu, int(seen.sum())), sigma, g, y_max)
 
     n_draws = len(next(iter(draws.values()), [0]))
     name = rv.name if missing is None else rv.name.removesuffix("_observed")

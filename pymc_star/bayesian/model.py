@@ -9,8 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_star._common import Array, check_choice
-from pymc_star.bayesian.distribution import STAR
 from pymc_star.bayesian.priors import PRIORS, WIDTH, Guide, Scale, coefficients, register
+from pymc_star.bayesian.variable import star_variable
 from pymc_star.data.dataset import Dataset
 from pymc_star.frequentist.basis import RankError
 from pymc_star.frequentist.estimation import (
@@ -186,9 +186,7 @@ def _observe(data: Dataset, beta: Any, sigma: Any, g: Transformation) -> None:
     mu = pt.dot(data.X, beta)
     mu = mu if data.offset is None else mu + data.offset
     sd = sigma if data.precision is None else sigma / np.sqrt(data.precision)
-    y = STAR.dist(mu, sd, g, data.y_max)
-    if data.case_weights is not None:
-        pm.Potential("weighting", (data.case_weights - 1) * pm.logp(y, data.y))
+    y = star_variable(mu, sd, g, data.y_max, weight=data.case_weights)
     pm.modelcontext(None).register_rv(y, "y", observed=data.y, dims=("obs",))
 
 

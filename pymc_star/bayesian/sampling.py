@@ -13,6 +13,7 @@ from pymc_star.bayesian import compat
 from pymc_star.bayesian.model import BuiltModel
 from pymc_star.bayesian.posterior import Draws, Posterior
 from pymc_star.bayesian.priors import SHRINKING
+from pymc_star.bayesian.sampler_options import sampler_options
 from pymc_star.predictive import simulate
 
 LARGEST_POINTWISE = 100_000_000  # entries; at most 1.6 GB for the two arrays
@@ -21,16 +22,9 @@ _log = logging.getLogger("pymc_star")
 
 
 def sample(built: BuiltModel, pointwise: bool | None, options: dict[str, Any]) -> Posterior:
-    for name in {"return_inferencedata", "var_names", "model"} & options.keys():
-        if options[name] is not True:
-            raise ValueError(
-                f"sample() does not take {name}=. For that, use pm.sample on to_pymc()."
-            )
-    defaults: dict[str, Any] = {"chains": 4, "compute_convergence_checks": False}
-    if not {"step", "nuts"} & options.keys():
-        hard = built.prior in SHRINKING or built.family.size
-        defaults["target_accept"] = 0.99 if built.prior == "horseshoe" else 0.9 if hard else 0.8
-    idata = pm.sample(model=built.model, **defaults | compat.sampler_defaults(options) | options)
+    hard = built.prior in SHRINKING or built.family.size
+    target_accept = 0.99 if built.prior == "horseshoe" else 0.9 if hard else 0.8
+    idata = pm.sample(model=built.model, **sampler_options(options, target_accept))
 
     groups = {name: group for name, group in compat.groups_of(idata).items() if group.data_vars}
     names = [name for name in groups["posterior"] if not name.endswith("__")]
@@ -52,7 +46,7 @@ def sample(built: BuiltModel, pointwise: bool | None, options: dict[str, Any]) -
     post = Posterior(built.data, built.family, draws, None)
     if pointwise or (pointwise is None and n_draws * post.nobs <= LARGEST_POINTWISE):
         rng = np.random.default_rng(options.get("random_seed"))
-        groups |= _pointwise(post, posterior, rng, options.get("progressbar", True))
+        groups |= _pointwise(post, posterior, rng, options.get("progressbar"))
     post.idata = compat.inference_data(groups)
     for alert in post._alerts():
         _log.warning(alert)
@@ -79,7 +73,7 @@ def _pointwise(
     y, predictive = post._data.y[repeats], post._predictive(post._data.rows)
     log_likelihood = np.empty((predictive.n_draws, len(y)))
     simulated = np.empty(log_likelihood.shape, np.int32 if post._data.y_max < 2**31 else np.int64)
-    for i in progress(range(predictive.n_draws), "Pointwise", bool(show)):
+    for i in progress(range(predictive.n_draws), "Pointwise", show):
         latent = predictive.draw(i).take(repeats)
         log_likelihood[i], simulated[i] = latent.log_pmf(y), simulate(latent, rng)
 

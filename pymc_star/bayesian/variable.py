@@ -1,7 +1,7 @@
 """The STAR random variable, and the functions that PyMC dispatches on it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,40 +28,70 @@ from pymc_star.transformations.base import HUGE, as_float
 _RULES = "sigma > 0, lam >= 0, cut points increasing"
 
 
-class STARRV(SymbolicRandomVariable):
-    """Inputs: the generator, the size, mu, sigma, y_max and the parameters of g.
+class Form(NamedTuple):
+    """What is fixed about a variable: the class and knots of g, and which extras it has.
 
-    What is fixed about g, such as its class and its knots, is the op's `template`.
+    The extras are `weight`, the number of times that each observation counts.
     """
+
+    g: Transformation
+    extras: tuple[str, ...] = ()
+
+    def unpack(self, parameters: Any) -> tuple[Any, Any, Any, Transformation, dict[str, Any]]:
+        """mu, sigma, y_max, g and the extras."""
+        mu, sigma, y_max, *rest = parameters
+        own = len(self.g._variable)
+        return (
+            mu,
+            sigma,
+            y_max,
+            self.g._with(*rest[:own]),
+            dict(zip(self.extras, rest[own:], strict=True)),
+        )
+
+    @property
+    def dimensions(self) -> list[int]:
+        """The core dimensions of each parameter."""
+        return [0, 0, 0, *self.g._variable.values(), *[0] * len(self.extras)]
+
+
+class STARRV(SymbolicRandomVariable):
+    """Inputs: the generator, the size, mu, sigma, y_max, the parameters of g and the extras."""
 
     name = "star"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
     _print_name = ("STAR", "\\operatorname{STAR}")
 
-    def __init__(self, *args: Any, template: Transformation, **kwargs: Any) -> None:
-        self.template = template
+    def __init__(self, *args: Any, form: Form, **kwargs: Any) -> None:
+        self.form = form
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def rv_op(cls, g: Transformation, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(cls, form: Form, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
         values = [as_float(value, pt) for value in parameters]
-        dimensions = [0, 0, 0, *g._variable.values()]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
-            size = implicit_size_from_params(*values, ndims_params=dimensions)
-        mu, sigma, y_max, *shape = inner = [value.type() for value in values]
+            size = implicit_size_from_params(*values, ndims_params=form.dimensions)
+        inner = [value.type() for value in values]
+        mu, sigma, y_max, g, _ = form.unpack(inner)
         next_rng, z = draw(pt.random.normal, rng, size, mu, sigma)
-        cores = ",".join("(k)" if dimension else "()" for dimension in dimensions)
+        cores = ",".join("(k)" if dimension else "()" for dimension in form.dimensions)
         op = cls(
             inputs=[rng, size, *inner],
-            outputs=[next_rng, _as_count(g._with(*shape)._count(z, y_max), z)],
+            outputs=[next_rng, _as_count(g._count(z, y_max), z)],
             extended_signature=f"[rng],[size],{cores}->[rng],()",
-            template=g._with(*[None] * len(shape)),
+            form=form._replace(g=g._with(*[None] * len(g._variable))),
         )
         return op(rng, size, *values)
 
     def rebuild_rv(self, *parameters: Any, **options: Any) -> Any:
-        return self.rv_op(self.template, *parameters, **options)
+        return self.rv_op(self.form, *parameters, **options)
+
+
+def star_variable(mu: Any, sigma: Any, g: Transformation, y_max: Any, **extras: Any) -> Any:
+    """An unnamed variable, with the extras that are not None."""
+    extras = {name: value for name, value in extras.items() if value is not None}
+    return STARRV.rv_op(Form(g, tuple(extras)), mu, sigma, y_max, *g._parameters, *extras.values())
 
 
 def _as_count(count: Any, like: Any) -> Any:
@@ -73,9 +103,8 @@ class _Law:
     """The distribution at one node of a graph."""
 
     def __init__(self, op: STARRV, rng: Any, size: Any, *parameters: Any) -> None:
-        self.mu, self.sigma, self.y_max, *shape = parameters
-        self.g = op.template._with(*shape)
-        cores = zip([self.y_max, *shape], [0, *self.g._variable.values()], strict=True)
+        self.mu, self.sigma, self.y_max, self.g, self.extras = op.form.unpack(parameters)
+        cores = zip([self.y_max, *self.g._parameters], [0, *self.g._variable.values()], strict=True)
         self.is_shared = all(value.ndim == core for value, core in cores)  # by all elements
         self.valid = [self.sigma > 0, *self.g._conditions(pt)]
 
@@ -96,6 +125,8 @@ class _Law:
         if index is not None:
             possible, cells = possible[index], cells.take(index)
         log_p = pt.switch(possible, log_cell(cells.standardise(self.mu, self.sigma)), -np.inf)
+        if "weight" in self.extras:
+            log_p = self.extras["weight"] * log_p
         return check_parameters(log_p, *self.valid, msg=_RULES)
 
     def _log_tail(self, value: Any, sign: int, below: float, above: float) -> Any:
