@@ -16,8 +16,8 @@ import pandas as pd
 from tqdm import tqdm
 
 import pymc_star as star
-from pymc_star.frequentist.basis import RankError
-from pymc_star.frequentist.newton import NoMaximumError
+from pymc_star.estimation.basis import RankError
+from pymc_star.estimation.newton import NoMaximumError
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "reference"
 

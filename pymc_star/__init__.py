@@ -8,16 +8,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pymc_star._version import __version__
-from pymc_star.frequentist.estimation import fit_transformation
+from pymc_star.core.transformations import BoxCox, Cutpoints
+from pymc_star.estimation.fitting import fit_transformation
 from pymc_star.loading import load
 from pymc_star.regression import Regression
-from pymc_star.transformations import BoxCox, Cutpoints
 
 if TYPE_CHECKING:
     from pymc_star import diagnostics, plots
     from pymc_star.bayesian.bambi_family import bambi_model
-    from pymc_star.bayesian.distribution import STAR
-    from pymc_star.bayesian.mle import find_mle
+    from pymc_star.distribution.mle import find_mle
+    from pymc_star.distribution.star import STAR
 
 __all__ = [
     "STAR",
@@ -34,8 +34,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "STAR": "bayesian.distribution",
-    "find_mle": "bayesian.mle",
+    "STAR": "distribution.star",
+    "find_mle": "distribution.mle",
     "bambi_model": "bayesian.bambi_family",
 }
 

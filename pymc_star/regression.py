@@ -5,11 +5,11 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pymc_star._common import check_choice, check_whole
+from pymc_star.core.common import check_choice, check_whole
 from pymc_star.data.options import Options
 from pymc_star.data.reading import read_arrays, read_table
-from pymc_star.frequentist import em, newton
-from pymc_star.frequentist.estimation import estimate, first_shape
+from pymc_star.estimation import em, newton
+from pymc_star.estimation.fitting import estimate, first_shape
 from pymc_star.frequentist.fit import Fit
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """The package installs, and its modules depend on each other in one direction."""
 
 import ast
+import graphlib
 import os
 import shutil
 import subprocess
@@ -10,45 +11,83 @@ import pytest
 
 from tests.references import EXPECTED, ROOT
 
+PACKAGE = ROOT / "pymc_star"
+# A folder imports only from the lines below its own. Those on one line do not import each other.
 LAYERS = [
-    "regression sklearn loading",
-    "plots",
+    "regression loading sklearn",
+    "plots tables",
     "diagnostics",
-    "bayesian",
-    "frequentist",
+    "frequentist bayesian",
     "results",
+    "distribution",
+    "estimation",
+    "survey",
     "storage",
     "data",
-    "predictive moments",
-    "transformations",
-    "likelihood summation",
-    "_common _version",
+    "core _version",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
-HOMES = {"formulaic": "data", "matplotlib": "plots"} | dict.fromkeys(
-    ("pymc", "pytensor", "arviz", "bambi"), "bayesian"
-)
+HOMES = {"formulaic": ["data"], "matplotlib": ["plots"], "sklearn": ["sklearn"]}
+HOMES |= {"maketables": ["tables"]}
+HOMES |= {name: ["distribution", "bayesian"] for name in ("pymc", "pytensor", "arviz", "bambi")}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
-def imports(node):
-    """What a module imports when it runs, and so not under `TYPE_CHECKING`."""
-    if isinstance(node, ast.Import | ast.ImportFrom):
-        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-        yield from ((prefix + alias.name).split(".") for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from imports(child)
+def imports(tree):
+    """All that a module imports, be it inside a function or only for its annotations."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
 
 
 def test_imports_point_downward():
-    package, faults = ROOT / "pymc_star", []
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for name in imports(ast.parse(path.read_text(encoding="utf-8"))):
-            upward = name[0] == "pymc_star" and DEPTH[name[1]] < DEPTH[own]
-            if upward or HOMES.get(name[0], own) != own:
-                faults.append((path.name, ".".join(name)))
+    faults = []
+    for module, tree in MODULES.items():
+        own = module.split(".")[1]
+        for name in imports(tree):
+            library, folder, *_ = [*name.split("."), ""]
+            crosses = library == "pymc_star" and folder != own and DEPTH[folder] <= DEPTH[own]
+            for_types = (module, library) == ("pymc_star.regression", "pymc")
+            if crosses or (own not in HOMES.get(library, [own]) and not for_types):
+                faults.append((module, name))
     assert not faults
+
+
+def test_no_imports_form_a_circle():
+    def home(name):
+        return name if name in MODULES else name.rpartition(".")[0]
+
+    graph = {m: {*map(home, imports(tree))} & MODULES.keys() for m, tree in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_no_module_uses_anothers_private_names():
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__") and name != "_version"
+
+    faults = []
+    for module, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
+        used = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in used if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {"_replace", "_asdict", "_fields"}  # NamedTuple's public methods
+        names = {node.attr for node in used} - own
+        names |= {n.split(".")[-1] for n in imports(tree) if n.startswith("pymc_star")}
+        faults += [(module, name) for name in names if is_private(name)]
+    assert not faults
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders == {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
 
 
 SCRIPT = """

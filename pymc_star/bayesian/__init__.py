@@ -1,1 +1,1 @@
-"""The distribution, the models and the posterior: the only home of PyMC, PyTensor and ArviZ."""
+"""The posterior of a regression: its priors, its PyMC model and its samplers."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_star.bayesian.compat import find_map
 from pymc_star.bayesian.model import assemble
-from pymc_star.frequentist.newton import Solution
-from pymc_star.frequentist.objective import Objective, Point
+from pymc_star.distribution.compat import find_map
+from pymc_star.estimation.newton import Solution
+from pymc_star.estimation.objective import Objective, Point
 
 
 def fit_map(objective: Objective, start: Point, max_iter: int, maximum: float) -> Solution:

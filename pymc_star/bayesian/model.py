@@ -8,27 +8,27 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_star._common import Array, check_choice
 from pymc_star.bayesian.priors import PRIORS, WIDTH, Guide, Scale, coefficients, register
-from pymc_star.bayesian.variable import star_variable
+from pymc_star.core.cells import interval
+from pymc_star.core.common import Array, check_choice
+from pymc_star.core.transformations import Transformation
+from pymc_star.core.transformations.box_cox import LAM_RANGE
 from pymc_star.data.dataset import Dataset
-from pymc_star.frequentist.basis import RankError
-from pymc_star.frequentist.estimation import (
+from pymc_star.distribution.variable import star_variable
+from pymc_star.estimation.basis import RankError
+from pymc_star.estimation.families import BoxCoxFamily, Family
+from pymc_star.estimation.fitting import (
     estimate,
     marginal_fit,
 )
-from pymc_star.frequentist.families import BoxCoxFamily, Family
-from pymc_star.frequentist.joint_family import JointFamily
-from pymc_star.frequentist.newton import (
+from pymc_star.estimation.joint_family import JointFamily
+from pymc_star.estimation.newton import (
     NoMaximumError,
     convex_information,
     solve,
 )
-from pymc_star.frequentist.objective import Objective, Point
-from pymc_star.likelihood import interval
+from pymc_star.estimation.objective import Objective, Point
 from pymc_star.results.summary import number
-from pymc_star.transformations import Transformation
-from pymc_star.transformations.box_cox import LAM_RANGE
 
 Values = Mapping[str, Any]
 
@@ -113,7 +113,7 @@ def assemble(
     The default priors are set by `anchor`, which is taken from the data if not given.
     """
     family, latent = objective.family, objective.latent(point)
-    cell = interval(latent.g._cells(data.y, data.y_max).standardise(latent.mu, latent.sigma))
+    cell = interval(latent.g.cells(data.y, data.y_max).standardise(latent.mu, latent.sigma))
     case = 1.0 if data.case_weights is None else data.case_weights
     by_scale = cell.about_zero(cell.shift_information, cell.width_information()[0])
     anchor = anchor or Anchor(*latent_moments(data, latent.g), latent.g, _pivot(objective, point))

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, check_probability, progress
-from pymc_star.bayesian.compat import groups_of
 from pymc_star.bayesian.trace_records import idata_from, idata_record
+from pymc_star.core.common import Array, check_probability, progress
+from pymc_star.core.predictive import spread
 from pymc_star.data.dataset import Dataset
-from pymc_star.frequentist.families import Family
-from pymc_star.frequentist.family_records import family_from, family_record
-from pymc_star.frequentist.joint_family import JointFamily
-from pymc_star.predictive import spread
+from pymc_star.distribution.compat import groups_of
+from pymc_star.estimation.families import Family
+from pymc_star.estimation.joint_family import JointFamily
+from pymc_star.estimation.records import family_from, family_record
 from pymc_star.results.base import Intervals, Parameters, Results, identity
 from pymc_star.results.summary import Summary, data_facts, describe_transformation, number
 from pymc_star.storage.records import dataset_from, dataset_record

@@ -12,12 +12,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 from pymc.printing import str_for_dist
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
+from pymc_star.core.transformations.base import is_symbolic
 from pymc_star.data.dataset import Dataset
-from pymc_star.frequentist.basis import orthonormalise
+from pymc_star.estimation.basis import orthonormalise
 from pymc_star.frequentist.hypotheses import positions
 from pymc_star.results.summary import number
-from pymc_star.transformations.base import is_symbolic
 
 PRIORS = ("default", "flat", "g-prior", "ridge", "horseshoe")
 SHRINKING = ("ridge", "horseshoe")

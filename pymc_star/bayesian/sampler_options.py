@@ -7,8 +7,8 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
-from pymc_star._common import is_watched, listing, suggestion
-from pymc_star.bayesian.compat import is_pymc_5
+from pymc_star.core.common import is_watched, listing, suggestion
+from pymc_star.distribution.compat import is_pymc_5
 
 # What PyMC passes on to no external sampler, or to some only.
 _OWN_SAMPLER_ONLY = {"step", "init", "n_init", "jitter_max_retries", "trace", "callback", "mp_ctx"}

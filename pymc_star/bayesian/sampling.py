@@ -8,13 +8,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_star._common import progress
-from pymc_star.bayesian import compat
 from pymc_star.bayesian.model import BuiltModel
 from pymc_star.bayesian.posterior import Draws, Posterior
 from pymc_star.bayesian.priors import SHRINKING
 from pymc_star.bayesian.sampler_options import sampler_options
-from pymc_star.predictive import simulate
+from pymc_star.core.common import progress
+from pymc_star.core.predictive import simulate
+from pymc_star.distribution import compat
 
 LARGEST_POINTWISE = 100_000_000  # entries; at most 1.6 GB for the two arrays
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_star.bayesian.compat import groups_of, inference_data
+from pymc_star.distribution.compat import groups_of, inference_data
 
 
 def _variables(variables: Any) -> dict[str, Any]:

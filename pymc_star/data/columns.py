@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing, warn
+from pymc_star.core.common import Array, listing, warn
 from pymc_star.data.levels import PLACEHOLDERS, canonical, label_remedy, merge_equivalent
 
 SAS_ZERO = 5.397605346934028e-79  # what pandas reads for 0 in a SAS transport file

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_star._common import Array, check_whole, listing, warn
+from pymc_star.core.common import Array, check_whole, listing, warn
 from pymc_star.data.columns import check_finite
 
 _USUAL_CODES = [77, 88, 97, 98, 99] + [

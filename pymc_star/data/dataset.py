@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
+from pymc_star.core.predictive import Latent
+from pymc_star.core.transformations import Transformation
+from pymc_star.data.design import SurveyDesign
 from pymc_star.data.encoder import ColumnEncoder, Encoder
 from pymc_star.data.response import Codes
 from pymc_star.data.source import MatrixSource, Source
-from pymc_star.data.survey import SurveyDesign
-from pymc_star.predictive import Latent
-from pymc_star.transformations import Transformation
 
 OFFSETS = ("offset", "shift")  # the terms offset(...) of the formula, and the option offset=
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
 from pymc_star.data.columns import as_numbers, check_finite, mend_zeros
 from pymc_star.data.table import Table, as_series, is_table
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing, warn
+from pymc_star.core.common import Array, listing, warn
 
 PLACEHOLDERS = {".", "..", "-", "--", "?", "*", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
 RARE = 0.25  # of the rows of a level that differs from it only by punctuation

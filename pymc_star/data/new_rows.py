@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
 from pymc_star.data.counts import as_counts
 from pymc_star.data.dataset import Dataset, Rows
 from pymc_star.data.per_row import per_row, read_numbers

@@ -4,10 +4,10 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from pymc_star._common import check_choice, suggestion
+from pymc_star.core.common import check_choice, suggestion
+from pymc_star.core.transformations import check_transformation
 from pymc_star.data.counts import as_bound
 from pymc_star.data.response import Codes
-from pymc_star.transformations import check_transformation
 
 WEIGHTINGS = ("sampling", "frequency", "precision")
 LONELY_PSU = ("raise", "certainty", "adjust", "average")

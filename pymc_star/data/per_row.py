@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing
+from pymc_star.core.common import Array, listing
 from pymc_star.data.columns import as_numbers, as_variable, check_finite
 from pymc_star.data.counts import check_weights
 from pymc_star.data.levels import warn_of_odd_levels

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing
+from pymc_star.core.common import Array, listing
 from pymc_star.data.columns import as_variable, check_finite, quoted
 from pymc_star.data.levels import warn_of_labelled_numbers, warn_of_odd_levels
 from pymc_star.data.table import Table

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing
+from pymc_star.core.common import Array, listing
 from pymc_star.data import counts
 from pymc_star.data.columns import as_numbers
 from pymc_star.data.dataset import Dataset, pick
+from pymc_star.data.design import read_design
 from pymc_star.data.encoder import ColumnEncoder, complete_rows, read_matrix
 from pymc_star.data.options import Options
 from pymc_star.data.per_row import per_row, read_groups, read_numbers
 from pymc_star.data.predictors import checked_rows, fit_encoders, read_variables, unfitted_encoders
 from pymc_star.data.source import MatrixSource, Source, TableSource, response_of, select_rows
-from pymc_star.data.survey import read_design
 from pymc_star.data.table import Table, as_series, warn_if_reordered
 
 # From the rows to keep and their frequencies: the source, the encoders and the matrices.

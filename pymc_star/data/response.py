@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing, warn
+from pymc_star.core.common import Array, listing, warn
 from pymc_star.data.columns import as_numbers, distinct_values, mend_zeros, parse_number, remedy
 from pymc_star.data.counts import code_for_none, propose_recode
 from pymc_star.data.levels import canonical

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, listing
+from pymc_star.core.common import Array, listing
 from pymc_star.data.columns import as_levels, as_numbers, as_variable, check_finite
 from pymc_star.data.encoder import Encoder, complete_rows, read_matrix
 from pymc_star.data.response import Codes

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import suggestion, warn
+from pymc_star.core.common import suggestion, warn
 
 
 def _library(value: Any) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from pymc_star._common import Array, Seed, blocks, check_probability, check_whole
+from pymc_star.core.common import Array, Seed, blocks, check_probability, check_whole
+from pymc_star.core.predictive import Latent, Predictive, spread
 from pymc_star.diagnostics.subject import Subject, subject_of
-from pymc_star.predictive import Latent, Predictive, spread
 
 MOST_BARS = 100
 MOST_COUNTS = 10_000

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array
-from pymc_star.predictive import Predictive
+from pymc_star.core.common import Array
+from pymc_star.core.predictive import Predictive
 from pymc_star.results.base import Results
 
 
@@ -27,7 +27,7 @@ class Subject(NamedTuple):
 
 def subject_of(result: Any, model: Any = None, var_name: str | None = None) -> Subject:
     if not isinstance(result, Results):
-        from pymc_star.bayesian.handwritten import read_model
+        from pymc_star.distribution.handwritten import read_model
 
         name, y, predictive = read_model(result, model, var_name)
         return Subject(

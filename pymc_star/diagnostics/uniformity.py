@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from pymc_star._common import Seed, blocks, check_whole, progress, warn
+from pymc_star.core.common import Seed, blocks, check_whole, progress, warn
+from pymc_star.core.predictive import spread
 from pymc_star.diagnostics.subject import subject_of
-from pymc_star.predictive import spread
 
 
 def residuals(
@@ -37,7 +37,7 @@ def loo_pit(
     subject = subject_of(result, model, var_name)
     if subject.predictive.n_draws < 50:
         raise ValueError("LOO-PIT needs a posterior of 50 or more draws. For a fit, use residuals.")
-    from pymc_star.bayesian.compat import loo_weights
+    from pymc_star.distribution.compat import loo_weights
 
     chosen, n = spread(subject.predictive.n_draws, 4000), len(subject.y)
     u = np.random.default_rng(random_seed).random(n)

@@ -1,1 +1,1 @@
-"""Maximum likelihood, and the inference that follows from it."""
+"""Inference by maximum likelihood: the fit, its tests and profiles, and pooling."""

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array, check_choice, check_probability, progress, warn
+from pymc_star.core.common import Array, check_choice, check_probability, progress, warn
+from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset
+from pymc_star.estimation.families import Family
+from pymc_star.estimation.fitting import effective_df, estimate, fitted_transformation
+from pymc_star.estimation.newton import Solution
+from pymc_star.estimation.objective import Objective, Point
+from pymc_star.estimation.records import family_from, family_record
 from pymc_star.frequentist import hypotheses
-from pymc_star.frequentist.estimation import effective_df, estimate, fitted_transformation
-from pymc_star.frequentist.families import Family
-from pymc_star.frequentist.family_records import family_from, family_record
 from pymc_star.frequentist.fit_summary import summarise
 from pymc_star.frequentist.hypotheses import TestResult
-from pymc_star.frequentist.newton import Solution
-from pymc_star.frequentist.objective import Objective, Point
 from pymc_star.frequentist.profile import Profiler
 from pymc_star.frequentist.variance import covariance_root
 from pymc_star.results.base import Intervals, Parameters, Results, identity
@@ -28,7 +29,6 @@ from pymc_star.storage.records import (
     transformation_from,
     transformation_record,
 )
-from pymc_star.transformations import Transformation
 
 
 class Estimate(NamedTuple):
@@ -70,7 +70,7 @@ class Fit(Results):
         self._data, self._requested, self._family, self._found = data, requested, family, found
         self._point = Point(found.beta, found.sigma, found.shape)
         self.sigma: float = found.sigma
-        self.transformation = family.transformation(found.shape)._with(_df=found.g_df)
+        self.transformation = family.transformation(found.shape).replace(df=found.g_df)
         self.llf: float = found.llf
         self.converged: bool = found.converged
         self.n_iter: int = found.n_iter
@@ -98,7 +98,7 @@ class Fit(Results):
             root=covariance_root(objective, solution),
             llf=float(solution.value - objective.family.log_prior(shape)),
             df=effective_df(objective, solution),
-            g_df=fitted_transformation(objective, solution)._df,
+            g_df=fitted_transformation(objective, solution).df,
             converged=bool(solution.converged),
             n_iter=solution.n_iter,
             method=method,

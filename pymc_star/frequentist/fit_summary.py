@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from pymc_star.core.predictive import Latent
+from pymc_star.core.transformations.box_cox import LAM_RANGE
+from pymc_star.core.transformations.marginal import tally
 from pymc_star.data.dataset import Dataset
-from pymc_star.frequentist.families import BoxCoxFamily
-from pymc_star.frequentist.joint_family import JointFamily
-from pymc_star.predictive import Latent
+from pymc_star.estimation.families import BoxCoxFamily
+from pymc_star.estimation.joint_family import JointFamily
 from pymc_star.results.summary import Summary, data_facts, describe_transformation, number
-from pymc_star.transformations.box_cox import LAM_RANGE
-from pymc_star.transformations.marginal import tally
 
 if TYPE_CHECKING:
     from pymc_star.frequentist.fit import Fit
@@ -50,7 +50,7 @@ def summarise(fit: "Fit", table: pd.DataFrame, level: float, method: str) -> Sum
     elif data.is_pseudo:
         inference += ", from sandwich errors"
     notes = [f"{inference}. Coefficients are on the latent scale; effects() gives them in counts."]
-    if fit.transformation._name == "np" and (
+    if fit.transformation.name == "np" and (
         miss := frequency_miss(data, data.rows.latent(*fit._draw(0)))
     ):
         notes.append(f"{miss} Try transformation='joint', which estimates g with the coefficients.")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_star._common import Array, suggestion
+from pymc_star.core.common import Array, suggestion
 from pymc_star.data.encoder import Encoder
 
 

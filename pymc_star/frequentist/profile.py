@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_star._common import Array, listing, warn
-from pymc_star.frequentist.families import BoxCoxFamily
-from pymc_star.frequentist.newton import NoMaximumError, Solution, maximise
-from pymc_star.frequentist.objective import Objective, Point
-from pymc_star.transformations.box_cox import LAM_RANGE
+from pymc_star.core.common import Array, listing, warn
+from pymc_star.core.transformations.box_cox import LAM_RANGE
+from pymc_star.estimation.families import BoxCoxFamily
+from pymc_star.estimation.newton import NoMaximumError, Solution, maximise
+from pymc_star.estimation.objective import Objective, Point
 
 PRECISION = 3e-5  # of the restricted fits, whose maxima are then right to about its cube
 

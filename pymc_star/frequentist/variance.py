@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_star._common import Array
-from pymc_star.data.survey import SurveyDesign
-from pymc_star.frequentist.estimation import information_root
-from pymc_star.frequentist.newton import Solution
-from pymc_star.frequentist.objective import Objective
+from pymc_star.core.common import Array
+from pymc_star.data.design import SurveyDesign
+from pymc_star.estimation.fitting import information_root
+from pymc_star.estimation.newton import Solution
+from pymc_star.estimation.objective import Objective
 
 
 def covariance_root(objective: Objective, solution: Solution) -> Array:

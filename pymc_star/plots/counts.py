@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pymc_star._common import check_choice
+from pymc_star.core.common import check_choice
 from pymc_star.diagnostics.counts import frequency_table, last_count
 from pymc_star.diagnostics.subject import Subject, subject_of
 from pymc_star.plots.style import COLOURS, DARK, GREY, axes, legend, literal, series_style

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from pymc_star._common import check_probability
+from pymc_star.core.common import check_probability
+from pymc_star.core.transformations.marginal import tally
 from pymc_star.frequentist.fit import Fit
 from pymc_star.frequentist.hypotheses import positions
 from pymc_star.plots.style import COLOURS, DARK, GREY, axes, by_name, legend, literal, series_style
 from pymc_star.results.base import Results
-from pymc_star.transformations.marginal import tally
 
 
 def _need_result(result: Any) -> None:

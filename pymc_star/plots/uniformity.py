@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scipy.special import betaincinv, kolmogi, ndtri
 
 from pymc_star import diagnostics
-from pymc_star._common import Array, Seed, check_choice, check_probability
+from pymc_star.core.common import Array, Seed, check_choice, check_probability
 from pymc_star.diagnostics.subject import Subject, subject_of
 from pymc_star.plots.style import COLOURS, DARK, GREY, axes, legend, literal
 from pymc_star.results.base import Results

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from pymc_star._common import Array, Seed, blocks, check_choice, check_probability, check_whole
+from pymc_star.core.common import Array, Seed, blocks, check_choice, check_probability, check_whole
+from pymc_star.core.predictive import Predictive
+from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset, Rows
 from pymc_star.data.formula.guard import UnsafeFormulaError
 from pymc_star.data.new_rows import read_new_counts, read_new_rows
-from pymc_star.predictive import Predictive
 from pymc_star.results.effects import average_effects, contrasts
 from pymc_star.results.summary import Summary
 from pymc_star.storage.archive import write_archive
-from pymc_star.transformations import Transformation
 
 # The argument that each kind of prediction takes.
 _KINDS = {

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from pymc_star._common import Array, check_choice
+from pymc_star.core.common import Array, check_choice
+from pymc_star.core.moments import tabulated_mean
+from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset
-from pymc_star.moments import tabulated_mean
-from pymc_star.transformations import Transformation
 
 
 class Contrast(NamedTuple):

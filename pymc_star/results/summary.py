@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_star.core.transformations import BoxCox, Transformation
 from pymc_star.data.dataset import Dataset
-from pymc_star.transformations import BoxCox, Transformation
 
 WIDTH = 88
 
@@ -46,7 +46,7 @@ class Summary:
     notes: list[str]
     alerts: list[str]
 
-    def _cells(self) -> list[list[str]]:
+    def cells(self) -> list[list[str]]:
         rows = [["", *self.table.columns]]
         for name, values in self.table.iterrows():
             rows.append([str(name), *(_cell(column, value) for column, value in values.items())])
@@ -64,7 +64,7 @@ class Summary:
             )
 
         margin = max(map(len, self.facts)) + 2
-        cells = self._cells()
+        cells = self.cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         table = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
@@ -89,7 +89,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         left = ' style="text-align: left"'
-        header, *body = self._cells()
+        header, *body = self.cells()
         facts = "".join(
             f"<tr><th{left}>{_escape(name)}</th><td{left}>{_escape(value)}</td></tr>"
             for name, value in self.facts.items()
@@ -138,6 +138,6 @@ def data_facts(data: Dataset) -> dict[str, str]:
 def describe_transformation(g: Transformation, data: Dataset) -> str:
     if data.y_max == 1:
         return f"none: a probit model with its cut point at {float(g(1)):.4g}"
-    if isinstance(g, BoxCox) and g._name == "box-cox":
+    if isinstance(g, BoxCox) and g.name == "box-cox":
         return f"box-cox, lam held at {g.lam:.4g}"
-    return g._name
+    return g.name

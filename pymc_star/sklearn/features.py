@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
 from pymc_star.data.columns import (
     as_numbers,
     as_variable,

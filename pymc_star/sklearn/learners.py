@@ -9,15 +9,15 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 
-from pymc_star._common import Array, progress, warn
+from pymc_star.core.cells import truncated_moments
+from pymc_star.core.common import Array, progress, warn
+from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset, pick
-from pymc_star.frequentist.basis import RankError
-from pymc_star.frequentist.em import Settling, em_step
-from pymc_star.frequentist.estimation import estimate, marginal_fit
-from pymc_star.frequentist.newton import NoMaximumError
-from pymc_star.likelihood import truncated_moments
+from pymc_star.estimation.basis import RankError
+from pymc_star.estimation.em import Settling, em_step
+from pymc_star.estimation.fitting import estimate, marginal_fit
+from pymc_star.estimation.newton import NoMaximumError
 from pymc_star.sklearn.weights import fit_weighted
-from pymc_star.transformations import Transformation
 
 MOST_FITS = 60  # of a flexible learner, by default
 MOST_EXACT_ITERATIONS = 5000
@@ -81,7 +81,7 @@ class Task:
 
     def log_score(self, mu: Array, sigma: float, g: Transformation) -> tuple[float, Array]:
         """The mean log-probability, and the expected latent values."""
-        z, _, log_p = truncated_moments(g._cells(self.data.y, self.data.y_max), mu, sigma)
+        z, _, log_p = truncated_moments(g.cells(self.data.y, self.data.y_max), mu, sigma)
         return float(np.average(log_p, weights=self.data.weights)), z
 
 
@@ -116,7 +116,7 @@ def _exact_em(
 ) -> Learned:
     data, trace = task.data, []
     fitted: list[Any] = []
-    cells, settled, floor = g._cells(data.y, data.y_max), Settling(1e-7), 0.1 * sigma
+    cells, settled, floor = g.cells(data.y, data.y_max), Settling(1e-7), 0.1 * sigma
 
     def learn(z: Array) -> Array:
         fitted[:] = [task.fit(z)]

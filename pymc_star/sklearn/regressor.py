@@ -13,18 +13,18 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing, check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from pymc_star._common import Array, Seed, check_whole, warn
+from pymc_star.core.common import Array, Seed, check_whole, warn
+from pymc_star.core.predictive import Latent, Predictive
+from pymc_star.core.transformations import check_transformation
 from pymc_star.data.counts import as_counts
 from pymc_star.data.dataset import restore
 from pymc_star.data.per_row import read_numbers
 from pymc_star.data.reading import read_learning_task
 from pymc_star.data.response import Codes
 from pymc_star.data.table import as_frame, as_series, is_table
-from pymc_star.predictive import Latent, Predictive
 from pymc_star.sklearn.features import FeatureCoder
 from pymc_star.sklearn.learners import Task, final_step, in_sample, out_of_sample
 from pymc_star.sklearn.weights import parts_of
-from pymc_star.transformations import check_transformation
 
 
 class STARRegressor(RegressorMixin, BaseEstimator):

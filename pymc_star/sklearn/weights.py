@@ -10,7 +10,7 @@ from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from pymc_star._common import Array, warn
+from pymc_star.core.common import Array, warn
 
 
 def parts_of(learner: Any) -> Iterator[Any]:

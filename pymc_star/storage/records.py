@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_star.core.transformations import BoxCox, Cutpoints, Segmented, Spline, Transformation
 from pymc_star.data.dataset import Dataset
+from pymc_star.data.design import SurveyDesign
 from pymc_star.data.response import Codes
-from pymc_star.data.survey import SurveyDesign
 from pymc_star.storage.labels import index_from, index_record
 from pymc_star.storage.source_records import source_from, source_record
-from pymc_star.transformations import BoxCox, Cutpoints, Segmented, Spline, Transformation
 
 _TRANSFORMATIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "box-cox": (BoxCox, ("lam",)),
@@ -28,13 +28,13 @@ def transformation_record(g: Transformation) -> dict[str, Any]:
     for kind, (cls, names) in _TRANSFORMATIONS.items():
         if type(g) is cls:
             arguments = {name: getattr(g, name) for name in names}
-            return {"kind": kind, "arguments": arguments, "name": g._name, "df": g._df}
+            return {"kind": kind, "arguments": arguments, "name": g.name, "df": g.df}
     raise ValueError(f"Cannot save a transformation of type {type(g).__name__}. Use Cutpoints.")
 
 
 def transformation_from(record: dict[str, Any]) -> Transformation:
     g: Transformation = _TRANSFORMATIONS[record["kind"]][0](**record["arguments"])
-    return g._with(_name=record["name"], _df=record["df"])
+    return g.replace(name=record["name"], df=record["df"])
 
 
 def dataset_record(data: Dataset) -> dict[str, Any]:

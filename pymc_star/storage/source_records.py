@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
 from pymc_star.data.encoder import ColumnEncoder, Encoder
 from pymc_star.data.formula.guard import UnsafeFormulaError
 from pymc_star.data.predictors import unfitted_encoders

@@ -11,7 +11,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import types
 from formulaic.transforms import TRANSFORMS
 
-from pymc_star._common import Array, listing, warn
+from pymc_star.core.common import Array, listing, warn
 from pymc_star.data.encoder import Encoder
 from pymc_star.data.formula.evaluation import Categories, Evaluator
 from pymc_star.data.formula.expression import Expression

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
 from pymc_star.data.formula import guard
 from pymc_star.data.formula.expression import Expression
 from pymc_star.data.formula.guard import UnsafeFormulaError

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from pymc_star._common import Array, suggestion, warn
+from pymc_star.core.common import Array, suggestion, warn
 from pymc_star.data.columns import quoted
 from pymc_star.data.formula.encoder import FormulaEncoder
 from pymc_star.data.formula.evaluation import FUNCTIONS, Categories, Evaluator

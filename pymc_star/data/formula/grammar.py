@@ -176,7 +176,7 @@ class _Parser:
             args = list(getattr(node, "args", ()))
             symbol = node.operator.symbol if hasattr(node, "operator") else None
             n = [sizes[id(arg)] for arg in args]
-            own = [factors.pop(id(arg)) for arg in args]
+            own = [factors[id(arg)] for arg in args]
             size, twice = sum(n) or (dot if symbol == "." else 1), set()
             if symbol in ("**", "^"):
                 power = str(args[1])

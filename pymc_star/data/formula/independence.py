@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
 from pymc_star.data.formula.evaluation import Categories, Evaluator
 from pymc_star.data.formula.expression import Expression
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from pymc_star._common import Array
+from pymc_star.core.common import Array
 
 
 def reweigh(function: Any, arguments: Mapping[str, Any], state: dict[Any, Any], f: Array) -> None:

@@ -1,0 +1,1 @@
+"""Arrays only: normal cells, transformations, predictive distributions and their moments."""

@@ -1,0 +1,78 @@
+"""Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pytensor.compile.builders import OpFromGraph
+
+from pymc_star.core.common import Array
+
+
+def _major(module: Any) -> int:
+    return int(module.__version__.split(".")[0])
+
+
+def op_with_gradient(
+    inputs: list[Any], output: Any, gradient: Callable[..., Any], name: str
+) -> Any:
+    keyword = "pullback" if _major(pytensor) >= 3 else "lop_overrides"
+    return OpFromGraph(inputs, [output], inline=True, name=name, **{keyword: gradient})
+
+
+def draw(op: Any, rng: Any, size: Any, *parameters: Any) -> tuple[Any, Any]:
+    """The next generator and the draws of a random op, by the one spelling that both accept."""
+    next_rng, values = op.make_node(rng, size, *parameters).outputs
+    return next_rng, values
+
+
+def is_pymc_5() -> bool:
+    return _major(pm) < 6
+
+
+def find_map(model: Any, max_iter: int) -> tuple[dict[str, Array], int]:
+    """`pm.find_MAP` by BFGS, run until rounding stops it, and the number of iterations."""
+    common = {"model": model, "method": "BFGS", "progressbar": False, "tol": 1e-9}
+    with warnings.catch_warnings():
+        # That verdict is on the gradient's rounding noise. The caller checks the result instead.
+        warnings.filterwarnings("ignore", ".*(did not converge|precision loss)")
+        if "return_inferencedata" not in inspect.signature(pm.find_MAP).parameters:  # before 6.4
+            point, raw = pm.find_MAP(return_raw=True, options={"maxiter": max_iter}, **common)
+            return point, int(raw.nit)
+        tree = pm.find_MAP(return_inferencedata=True, jitter=False, maxiter=max_iter, **common)
+    point = {name: values.to_numpy()[0, 0] for name, values in tree["posterior"].items()}
+    return point, int(tree["optimizer_result"]["nit"])
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """What the installed ArviZ expects."""
+    return xr.DataTree.from_dict(groups) if _major(az) >= 1 else az.InferenceData(**groups)
+
+
+def loo_weights(log_likelihood: Array) -> tuple[Array, Array]:
+    """Normalised Pareto-smoothed log weights, shape (rows, draws), and each row's Pareto k."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # the caller reports large k
+        if _major(az) >= 1:
+            from arviz_stats.base import array_stats
+
+            # This one negates its argument itself.
+            return tuple(array_stats.psislw(log_likelihood))
+        return tuple(az.psislw(-log_likelihood))
+
+
+def bambi_response(model: Any) -> Array:
+    term = getattr(model, "response_term", None) or model.response_component.term
+    return np.asarray(term.data)

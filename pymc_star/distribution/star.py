@@ -1,0 +1,133 @@
+"""`STAR`, as users write it in a model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pymc.distributions.distribution import Discrete
+from pymc.pytensorf import extract_obs_data
+
+from pymc_star.core.common import Array, check_choice
+from pymc_star.core.transformations import NAMES, Transformation, fixed_power
+from pymc_star.core.transformations.base import is_symbolic
+from pymc_star.core.transformations.box_cox import FIXED_POWERS
+from pymc_star.data.columns import as_numbers
+from pymc_star.data.counts import as_bound, as_counts, warn_of_codes
+from pymc_star.data.table import as_series
+from pymc_star.distribution.variable import STARRV, Form
+from pymc_star.estimation.fitting import fit_transformation
+
+
+class STAR(Discrete):
+    r"""A count made by transforming and rounding a latent normal variable.
+
+    With z ~ Normal(mu, sigma) and an increasing g, the count is j when g(j) <= z < g(j + 1):
+
+        P(y = j) = Phi((g(j + 1) - mu) / sigma) - Phi((g(j) - mu) / sigma).
+
+    Every z below g(1) gives 0, and every z from g(y_max) up gives y_max. The support is
+    0, 1, ..., y_max, and the median is the count whose cell holds mu.
+
+    Parameters
+    ----------
+    mu : tensor_like of float
+        The latent mean.
+    sigma : tensor_like of float
+        The latent SD (sigma > 0).
+    transformation : Transformation or str
+        `BoxCox`, `Cutpoints`, the result of `fit_transformation`, or one of its names. A name that
+        needs data is estimated once from `observed`, and then frozen.
+    y_max : int, optional
+        The largest possible count. It may be an array with a bound for each element.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_star as star
+    >>> with pm.Model():
+    ...     mu, sigma = pm.Normal("mu", 0, 5), pm.HalfNormal("sigma", 5)
+    ...     y = star.STAR("y", mu, sigma, "sqrt", y_max=30, observed=[0, 0, 3, 30])
+    """
+
+    rv_type = STARRV
+    rv_op = STARRV.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        mu: Any,
+        sigma: Any,
+        transformation: Transformation | str,
+        y_max: Any = None,
+        *,
+        observed: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        if observed is not None:
+            if not is_symbolic(observed):
+                observed = _as_floats(observed, name)
+            y = checked_counts(observed, name, y_max)
+            if not is_symbolic(observed) and np.isnan(observed).any():
+                observed = np.ma.masked_array(np.nan_to_num(observed), np.isnan(observed))
+            if isinstance(transformation, str) and transformation not in FIXED_POWERS:
+                bound = None if is_symbolic(y_max) or np.ndim(y_max) else y_max
+                transformation = fit_transformation(transformation, y, y_max=bound)
+        return super().__new__(
+            cls, name, mu, sigma, transformation, y_max, observed=observed, **kwargs
+        )
+
+    @classmethod
+    def dist(
+        cls,
+        mu: Any,
+        sigma: Any,
+        transformation: Transformation | str,
+        y_max: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """The distribution outside a model, for `pm.Censored`, `pm.Mixture` or `pm.logp`."""
+        g = transformation
+        if not isinstance(g, Transformation):
+            check_choice("transformation", g, NAMES)
+            if g not in FIXED_POWERS:
+                raise ValueError(
+                    f"The transformation {g!r} is estimated from data, and there is no observed= "
+                    f"here. Pass fit_transformation({g!r}, y) instead."
+                )
+            g = fixed_power(g)
+        return super().dist([Form(g), mu, sigma, _bounds(y_max), *g.parameters], **kwargs)
+
+
+def _bounds(y_max: Any) -> Any:
+    return y_max if is_symbolic(y_max) else np.vectorize(as_bound, otypes=[float])(y_max)
+
+
+def _as_floats(observed: Any, name: str) -> Array:
+    """Any array-like as floats of the same shape, with NaN for what is missing or masked."""
+    flat = observed if isinstance(observed, pd.Series) else np.ravel(observed)
+    label = f"The observed data of {name!r}"
+    return as_numbers(as_series(flat, label), label).reshape(np.shape(observed))
+
+
+def checked_counts(observed: Any, name: str, y_max: Any) -> Array:
+    """The observed counts that are not missing. PyMC would truncate fractions without a word."""
+    label = f"The observed data of {name!r}"
+    while is_symbolic(observed):
+        try:
+            observed = _as_floats(extract_obs_data(observed), name)
+        except TypeError:  # a minibatch, whose first input is the whole data
+            observed = observed.owner.inputs[0]
+    bounds = np.inf if is_symbolic(y_max) else _bounds(y_max)
+    values, bounds = np.broadcast_arrays(observed, bounds)
+    exceeded = bounds[values > bounds]
+    if exceeded.size:
+        as_counts(
+            values[(bounds == exceeded[0]) & (values > bounds)],
+            label,
+            exceeded[0],
+            codes_option=False,
+        )
+    y = as_counts(values[~np.isnan(values)], label, np.inf, codes_option=False)
+    if not is_symbolic(y_max):
+        warn_of_codes(y, label, float(np.max(bounds, initial=0)), codes_option=False)
+    return y

@@ -1,0 +1,1 @@
+"""The estimator that both modes use: the parameters, the objective and its maximum."""

@@ -1,0 +1,1 @@
+"""What a survey design says about the variance of a total."""

@@ -1,0 +1,271 @@
+import pickle
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import pymc_star as star
+from pymc_star.bayesian import sampling
+from pymc_star.distribution import compat
+from tests.references import model, survey, table
+
+pytestmark = pytest.mark.slow
+DATA = survey(400)
+QUICK = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar": False}
+
+
+def regression(formula="y ~ x + g", data=DATA, **options):
+    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options)
+
+
+def assert_near_the_mle(post, fit, within=0.3):
+    assert post.idata.sample_stats["diverging"].sum() == 0
+    assert (abs(post.params - fit.params) < within * fit.bse).all()
+    assert_allclose(post.coef_table().std_error, fit.bse, rtol=0.2)
+
+
+@pytest.fixture(scope="module")
+def post():
+    return regression(data=DATA.sort_values("y")).sample(**QUICK)
+
+
+shared = pytest.mark.xdist_group("posterior")
+
+
+def test_nhanes_with_default_settings():
+    found = model("nhanes").sample(random_seed=1, progressbar=False)
+    assert_near_the_mle(found, model("nhanes").fit(), 0.25)
+    rhat = az.rhat(found.idata, var_names=["beta", "sigma"])
+    assert max(rhat["beta"].max(), rhat["sigma"]) <= 1.01
+    assert found.idata.log_likelihood["y"].shape == (4, 1000, 2311)
+
+
+@shared
+def test_predictions_average_over_the_draws(post):
+    beta = post.idata.posterior["beta"].to_numpy().reshape(-1, 4)
+    sigma = post.idata.posterior["sigma"].to_numpy().reshape(-1, 1)
+    cuts, j = np.r_[-np.inf, 2 * np.sqrt(np.arange(1, 31)) - 2, np.inf], np.arange(31)
+    pmf = np.diff(stats.norm.cdf(cuts, beta @ [[1], [2], [1], [0]], sigma))
+    new, mixed = pd.DataFrame({"x": [2], "g": ["b"], "y": [4]}), pmf.mean(axis=0)
+    assert_allclose(post.predict(new, "pmf").iloc[0], mixed)
+    assert_allclose(post.predict(new), mixed @ j)
+    assert_allclose(post.predict(new, "variance"), mixed @ j**2 - (mixed @ j) ** 2)
+    assert_allclose(post.log_score(new), np.log(mixed[4]))
+    assert post.predict(new, "quantile", q=0.9).item() == (mixed.cumsum() < 0.9).sum()
+    ends = post.predict_interval(new, "mean").iloc[0][["lower", "upper"]]
+    assert_allclose(ends, np.quantile(pmf @ j, [0.025, 0.975]), rtol=1e-6)
+    effects = regression().fit().effects()
+    assert (abs(post.effects().lower - effects.lower) < 0.4 * effects.std_error).all()
+
+
+@shared
+def test_arviz_takes_the_result_as_it_is(post):
+    assert list(az.summary(post.idata).index[:2]) == ["beta[Intercept]", "beta[x]"]
+    loo = az.loo(post.idata)
+    elpd = loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd
+    assert elpd == pytest.approx(-regression().fit().aic / 2, abs=1.5)
+    worse = regression("y ~ g", DATA.sort_values("y")).sample(**QUICK)
+    assert az.compare({"worse": worse.idata, "better": post.idata}).index[0] == "better"
+    plot = (
+        az.plot_ppc_rootogram
+        if hasattr(az, "plot_ppc_rootogram") and not hasattr(az, "plot_ppc")
+        else az.plot_ppc
+    )
+    assert plot(post.idata) is not None
+    text = str(post.summary())
+    assert all(word in text for word in ("r_hat", "ess_bulk", "0 divergences", "HalfNormal"))
+
+
+@shared
+def test_loo_pit_is_uniform_in_any_row_order(post):
+    shuffled = regression(data=DATA.sample(frac=1, random_state=0)).sample(**QUICK)
+    for result in (post, shuffled):
+        assert (
+            stats.kstest(star.diagnostics.loo_pit(result, random_seed=0), "uniform").pvalue > 0.05
+        )
+
+
+def test_loo_weights_are_reciprocal_likelihoods():
+    log_likelihood = np.random.default_rng(0).normal(0, 0.1, (3, 2000))
+    expected = np.exp(-log_likelihood) / np.exp(-log_likelihood).sum(axis=1, keepdims=True)
+    assert_allclose(np.exp(compat.loo_weights(log_likelihood)[0]), expected, rtol=0.1)
+
+
+@shared
+def test_plots_saving_and_pickling(post, tmp_path):
+    plots = star.plots
+    for plot in (
+        plots.pmf,
+        plots.rootogram,
+        plots.qq,
+        plots.residuals,
+        plots.loo_pit,
+        plots.forest,
+    ):
+        assert plot(post).has_data()
+    post.save(tmp_path / "post.star")
+    for copy in (star.load(tmp_path / "post.star"), pickle.loads(pickle.dumps(post))):
+        assert str(copy.summary()) == str(post.summary())
+        assert_frame_equal(
+            copy.predict(DATA[:5], "cdf"), post.predict(DATA[:5], "cdf"), check_exact=True
+        )
+        assert compat.groups_of(copy.idata).keys() == compat.groups_of(post.idata).keys()
+        assert copy.idata.log_likelihood["y"].equals(post.idata.log_likelihood["y"])
+
+
+@shared
+def test_a_seed_repeats_and_large_data_skips_the_pointwise_arrays(post, monkeypatch):
+    monkeypatch.setattr(sampling, "LARGEST_POINTWISE", 1000)
+    again = regression(data=DATA.sort_values("y")).sample(**QUICK)
+    assert_array_equal(again.params, post.params)
+    assert "log_likelihood" not in compat.groups_of(again.idata)
+    assert "pointwise=True" in str(again.summary())
+
+
+def test_box_cox_with_frequencies_an_offset_and_awkward_units():
+    data = DATA.assign(year=2000 + DATA.age // 5, big=1e6 * DATA.x, shift=DATA.flag / 2)
+    options = {"transformation": "box-cox", "frequency_weights": "w", "offset": "shift"}
+    weighted = regression("y ~ big + year + I(year**2)", data, **options)
+    found, fit = weighted.sample(**QUICK), weighted.fit()
+    assert_near_the_mle(found, fit)
+    assert float(found.idata.posterior["lam"].mean()) == pytest.approx(
+        fit.transformation.lam, abs=0.02
+    )
+    assert found.idata.log_likelihood["y"].shape[-1] == DATA.w.sum()
+
+
+def test_joint_samples_the_cut_points():
+    joint = star.Regression("y ~ x1 + x2", table("heaped"), transformation="joint", y_max=30)
+    found, fit = joint.sample(**QUICK), joint.fit()
+    assert_near_the_mle(found, fit)
+    cuts = found.idata.posterior["cutpoints"]
+    distance = cuts.mean(("chain", "draw")) - fit.transformation(cuts["count"].to_numpy())
+    assert (abs(distance) < cuts.std(("chain", "draw"))).all()
+    assert star.plots.transformation(found).collections
+
+
+def log_density(pymc_model):
+    """The log-posterior in the user's parameters, at two points, with those points."""
+    outputs = pymc_model.replace_rvs_by_values([pymc_model["beta"], pymc_model["sigma"]])
+    outputs.append(pymc_model.logp(jacobian=False))
+    function = pymc_model.compile_fn(outputs, inputs=pymc_model.value_vars, mode="FAST_COMPILE")
+    rng, start = np.random.default_rng(0), pymc_model.initial_point()
+    return [function({k: rng.normal(size=v.shape) for k, v in start.items()}) for _ in range(2)]
+
+
+@pytest.mark.parametrize("prior", ["flat", "default", "g-prior"])
+def test_the_model_is_the_likelihood_times_the_stated_prior(prior):
+    w = DATA.w / DATA.w.mean()
+    X = np.column_stack([np.ones(400), DATA.age, DATA.x])
+    weighted = regression("y ~ age + x", precision_weights="w")
+    null = regression("y ~ 1", precision_weights="w").fit()
+    wide = 2.5 * null.sigma
+
+    def expected(beta, sigma):
+        low = np.where(DATA.y == 0, -np.inf, 2 * np.sqrt(DATA.y) - 2)
+        high = np.where(DATA.y == 30, np.inf, 2 * np.sqrt(DATA.y + 1) - 2)
+        z = stats.norm(X @ beta, sigma / np.sqrt(w))
+        total = np.sum(z.logsf(low) + np.log(-np.expm1(z.logsf(high) - z.logsf(low))))
+        if prior == "flat":
+            return total
+        level = np.average(X @ beta, weights=w)
+        spread = np.average((X @ beta - level) ** 2, weights=w)
+        squares = ((level - null.params.iloc[0]) ** 2 + sigma**2) / wide**2
+        return total - squares / 2 - spread / (2 * (wide if prior == "default" else sigma) ** 2)
+
+    (*one, first), (*other, second) = log_density(weighted.to_pymc(prior=prior))
+    assert first - second == pytest.approx(expected(*one) - expected(*other), rel=1e-8)
+
+
+@pytest.mark.parametrize("prior", ["default", "ridge", "horseshoe"])
+def test_priors_ignore_the_units_of_x(prior):
+    plain, scaled = (
+        log_density(regression(data=DATA.assign(x=DATA.x * k + shift)).to_pymc(prior=prior))[0]
+        for k, shift in ((1, 0), (1e6, 5e6))
+    )
+    assert_allclose([plain[0][1], plain[2]], [1e6 * scaled[0][1], scaled[2]], rtol=1e-7)
+
+
+@pytest.mark.parametrize("prior", ["ridge", "horseshoe"])
+def test_more_coefficients_than_rows(prior):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(60), rng.normal(size=(60, 80))])
+    y = star.BoxCox(0.5).inverse(rng.normal(5 + 2.5 * X[:, 1], 1)).astype(int)
+    wide = star.Regression.from_arrays(y, X, transformation="sqrt")
+    slopes = wide.sample(prior=prior, **QUICK).params[1:].abs()
+    assert slopes["x1"] > (2.2 if prior == "horseshoe" else 0.5)
+    assert slopes["x1"] > 2 * slopes.drop("x1").max()
+    with pytest.raises(ValueError, match=r"more coefficients.*horseshoe"):
+        wide.sample()
+
+
+def test_priors_by_term_and_a_separated_group():
+    separated = regression(data=DATA.assign(y=DATA.y * (DATA.g != "c")))
+    priors = {"x": pm.Normal.dist(-2, 0.001), "sigma": pm.Uniform.dist(5, 5.1)}
+    found = separated.sample(priors=priors, **QUICK)
+    assert found.params["x"] == pytest.approx(-2, abs=0.002)
+    assert found.coef_table().upper["g[T.c]"] < -5
+    assert 5 < found.idata.posterior["sigma"].mean() < 5.1
+    assert "x: Normal(-2, 0.001)" in str(found.summary())
+    with pytest.raises(ValueError, match="no posterior"):
+        separated.sample(prior="flat")
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="pseudo-likelihood"):
+        regression(sampling_weights="w").sample()
+    with pytest.raises(ValueError, match="Did you mean 'horseshoe'"):
+        regression().sample(prior="horshoe")
+    with pytest.raises(ValueError, match="lam is not estimated"):
+        regression().sample(priors={"lam": pm.Uniform.dist(0, 1)})
+    with pytest.raises(TypeError, match=r"pm.Normal.dist"):
+        regression().sample(priors={"x": (0, 1)})
+
+
+def test_checks_take_a_hand_written_model():
+    with pm.Model() as own:
+        mu = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * DATA.x.to_numpy()
+        g = star.BoxCox(pm.Uniform("lam", 0, 1, shape=2)[DATA.flag.to_numpy(int)])
+        star.STAR("days", mu, pm.HalfNormal("sigma", 5), g, 30, observed=DATA.y)
+        idata = pm.sample(**QUICK)
+        drawn = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1)
+    zeros = float((drawn.posterior_predictive["days"] == 0).mean()) * 400
+    checks, plots = star.diagnostics, star.plots
+    assert checks.frequencies(idata, model=own).expected[0] == pytest.approx(zeros, rel=0.01)
+    assert checks.check(idata, model=own, replicates=200, random_seed=0).p_value.min() > 0.01
+    assert stats.kstest(checks.loo_pit(idata, model=own, random_seed=0), "uniform").pvalue > 0.05
+    for plot in (plots.pmf, plots.rootogram, plots.qq, plots.residuals):
+        assert plot(idata, model=own).has_data()
+    with pytest.raises(TypeError, match="pass model="):
+        checks.check(idata)
+
+
+def test_bambi():
+    rng = np.random.default_rng(0)
+    site, x = rng.integers(12, size=500), rng.normal(size=500)
+    z = rng.normal(300 + 40 * x + rng.normal(0, 30, 12)[site], 50)  # far from Bambi's unit scale
+    data = pd.DataFrame({"y": np.floor(z + 1), "x": x, "site": site})
+    mixed = star.bambi_model("y ~ x + (1|site)", data, transformation="identity")
+    idata = mixed.fit(**QUICK)
+    means = {name: float(idata.posterior[name].mean()) for name in ("Intercept", "x", "sigma")}
+    assert means == pytest.approx({"Intercept": 300, "x": 40, "sigma": 50}, rel=0.15)
+    checked = star.diagnostics.residuals(idata, model=mixed, random_seed=0)[0]
+    assert stats.kstest(checked, "norm").pvalue > 0.05
+    mixed.predict(idata, kind="response", data=data[:7])
+    assert idata.posterior_predictive["y"].shape == (2, 400, 7)
+    assert idata.posterior_predictive["y"].dtype.kind == "i"
+    with pytest.raises(ValueError, match="fractional"):
+        star.bambi_model("x ~ y", data)
+
+
+@pytest.mark.parametrize("options", [{"transformation": "joint"}, {"sampling_weights": "w"}])
+def test_the_map_route_for_other_models(options):
+    other = star.Regression("y ~ x1", table("heaped"), y_max=30, **options)
+    assert_allclose(
+        other.fit("map").coef_table(method="wald"), other.fit().coef_table(method="wald"), atol=1e-5
+    )
