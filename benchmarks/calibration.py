@@ -17,8 +17,9 @@ from scipy import special, stats
 from tqdm import tqdm
 
 import pymc_star as star
-from pymc_star.bayesian.model import Anchor, build_model
-from pymc_star.bayesian.sampling import sample
+from pymc_star.bayesian import independence, nuts
+from pymc_star.bayesian.guide import Anchor
+from pymc_star.bayesian.program import Program
 
 ROWS, Y_MAX = 150, 30
 ANCHOR = Anchor(mean=2.0, sd=0.8, g=star.BoxCox(0.5), pivot=4.0)

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 import pymc_star as star
 from pymc_star.estimation.basis import RankError
-from pymc_star.estimation.newton import NoMaximumError
+from pymc_star.estimation.boundedness import NoMaximumError
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "reference"
 

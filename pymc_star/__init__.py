@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from pymc_star._version import __version__
 from pymc_star.core.transformations import BoxCox, Cutpoints
-from pymc_star.estimation.fitting import fit_transformation
+from pymc_star.estimation.standalone import fit_transformation
+from pymc_star.frequentist.pooling import pool
 from pymc_star.loading import load
 from pymc_star.regression import Regression
+from pymc_star.survey.replicates import ReplicateWeights
 
 if TYPE_CHECKING:
     from pymc_star import diagnostics, plots
@@ -24,6 +26,7 @@ __all__ = [
     "BoxCox",
     "Cutpoints",
     "Regression",
+    "ReplicateWeights",
     "__version__",
     "bambi_model",
     "diagnostics",
@@ -31,6 +34,7 @@ __all__ = [
     "fit_transformation",
     "load",
     "plots",
+    "pool",
 ]
 
 _HOMES = {

@@ -4,27 +4,30 @@ import os
 from typing import TYPE_CHECKING
 
 from pymc_star.data.formula.guard import UnsafeFormulaError
+from pymc_star.frequentist.estimate import Estimate
 from pymc_star.frequentist.fit import Fit
+from pymc_star.frequentist.pooling import Combination, Pooled
 from pymc_star.storage.archive import DAMAGE, damaged, read_archive
 
 if TYPE_CHECKING:
     from pymc_star.bayesian.posterior import Posterior
 
 
-def load(path: str | os.PathLike[str]) -> "Fit | Posterior":
-    """Open a file written by `fit.save` or `post.save`.
+def load(path: str | os.PathLike[str]) -> "Fit | Posterior | Pooled":
+    """Open a file written by the `save` of any result.
 
     No code in the file is run. Its formulas must be arithmetic on the columns, which is checked
     before any of them is evaluated, and a file that would take undue time or memory is refused.
     """
-    state = read_archive(path)
-    result: type[Fit] | type[Posterior] = Fit
-    if state.get("kind") == "posterior":
-        from pymc_star.bayesian import posterior
-
-        result = posterior.Posterior
+    record = read_archive(path)
     try:
-        return result._from_state(state)
+        if record["kind"] == "posterior":
+            from pymc_star.bayesian import posterior
+
+            return posterior.Posterior(posterior.Sample.from_record(record))
+        if record["kind"] == "pooled":
+            return Pooled(Combination.from_record(record))
+        return Fit(Estimate.from_record(record))
     except UnsafeFormulaError as error:
         raise ValueError(
             f"The file's formula would run {error}, which pymc_star never saves. The file was "

@@ -5,12 +5,11 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pymc_star.core.common import check_choice, check_whole
+from pymc_star.core.common import check_choice
 from pymc_star.data.options import Options
 from pymc_star.data.reading import read_arrays, read_table
-from pymc_star.estimation import em, newton
-from pymc_star.estimation.fitting import estimate, first_shape
 from pymc_star.frequentist.fit import Fit
+from pymc_star.frequentist.routes import fit_model
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -37,7 +36,8 @@ class Regression:
     Parameters
     ----------
     formula : str
-        As in `"days ~ age + bs(bmi, df=4) + C(site)"`, in formulaic's grammar.
+        As in `"days ~ age + bs(bmi, df=4) + C(site)"`, in formulaic's grammar. It may have terms
+        `offset(...)`, and group terms such as `(1 | id)` or `(1 + t | id)`.
     data : table
         A pandas or Polars DataFrame, or a dict of columns. It is never changed.
     transformation : str or Transformation
@@ -65,6 +65,17 @@ class Regression:
         Values of the response that mean missing, such as `[77, 99]`.
     recode : dict, optional
         Values or labels of the response to replace first, such as `{88: 0}` for BRFSS.
+    y_min : int
+        The smallest possible count, whose cell is open below.
+    sigma : str, optional
+        A formula such as `"~ sex + age"`: a row's latent SD is sigma exp(w'gamma).
+    hurdle : str or True, optional
+        A formula for a probit model of whether the count is above 0, or True for the terms of the
+        main formula. The positive counts are then STAR with `y_min=1`.
+    fpc : str, number or array, optional
+        The number of PSUs in the population of each row's stratum, or the sampling fraction.
+    replicate_weights : ReplicateWeights, optional
+        In place of `strata` and `cluster`, and beside `sampling_weights`.
     """
 
     @_show_options
@@ -105,38 +116,38 @@ class Regression:
         max_iter : int, optional
             A fit that needs more warns, and has `converged` false.
         """
-        check_choice("method", method, ("newton", "em", "map"))
-        limit = em.MAX_ITER if method != "newton" else newton.MAX_ITER
-        limit = limit if max_iter is None else check_whole("max_iter", max_iter, 1)
-        if method == "newton":
-            return Fit._of(self._transformation, *estimate(self._data, self._transformation, limit))
-
-        # Newton's method tells whether there is a maximum, and chooses the penalty of "joint".
-        objective, pilot = estimate(self._data, self._transformation)
-        family = objective.family
-        shape = pilot.point.shape if family.holds_sigma else first_shape(family)
-        start = newton.least_squares_start(objective, shape)
-        start = start if objective.sigma_is_free else start._replace(sigma=pilot.point.sigma)
-        if method == "em":
-            solution, trace = em.fit_em(objective, start, limit)
-            return Fit._of(self._transformation, objective, solution, method, trace)
-        from pymc_star.bayesian.map_route import fit_map
-
-        solution = fit_map(objective, start, limit, pilot.value)
-        return Fit._of(self._transformation, objective, solution, method)
+        by_map = None
+        if method == "map":
+            from pymc_star.bayesian.map_route import fit_map as by_map
+        return Fit(fit_model(self._data, self._transformation, method, max_iter, by_map))
 
     def to_pymc(
         self, *, prior: str = "default", priors: Mapping[str, Any] | None = None
     ) -> "pm.Model":
-        """The PyMC model that `sample` samples, to inspect or extend. Priors are as there."""
-        from pymc_star.bayesian.model import build_model
+        """The PyMC model that `sample` samples, to inspect or extend. Priors are as there.
 
-        return build_model(self._data, self._transformation, prior, priors).model
+        It holds its data in `pm.Data`, which `pymc_data` gives for new rows.
+        """
+        from pymc_star.bayesian.model import build_model
+        from pymc_star.bayesian.program import Program
+
+        return build_model(Program.of(self._data, self._transformation, prior, priors))
+
+    def pymc_data(self, data: Any, *, offset: Any = None) -> dict[str, Any]:
+        """New rows for `pm.set_data` in the model of `to_pymc`. `"X"` is their design matrix.
+
+        Without the response in `data`, `"y_data"` holds a placeholder, which prediction ignores.
+        `offset` is as for `predict`.
+        """
+        from pymc_star.bayesian.model import new_data
+
+        return new_data(self._data, data, offset)
 
     def sample(
         self,
         draws: int = 1000,
         *,
+        method: str = "nuts",
         prior: str = "default",
         priors: Mapping[str, Any] | None = None,
         pointwise: bool | None = None,
@@ -148,6 +159,9 @@ class Regression:
         ----------
         draws : int
             Draws a chain.
+        method : {"nuts", "independence"}
+            `"independence"` samples the same posterior by Metropolis-Hastings from a fitted
+            proposal, with no compiling. It serves the first three priors, without group terms.
         prior : str
             For the coefficients: `"default"`, `"flat"`, `"g-prior"`, `"ridge"` or `"horseshoe"`.
             All ignore the units of the predictors. The last two allow more coefficients than rows.
@@ -159,10 +173,15 @@ class Regression:
             default it does if each has at most 100 million entries.
         **options
             For `pm.sample`: `tune`, `chains` (4 by default), `random_seed`, `progressbar` and so
-            on. The sampler is nutpie where that is installed.
+            on. The sampler is nutpie where that is installed. `"independence"` takes just these.
         """
-        from pymc_star.bayesian.model import build_model
-        from pymc_star.bayesian.sampling import sample
+        from pymc_star.bayesian import independence, nuts
+        from pymc_star.bayesian.program import Program
 
-        built = build_model(self._data, self._transformation, prior, priors)
-        return sample(built, pointwise, {"draws": draws, **options})
+        check_choice("method", method, ("nuts", "independence"))
+        if method == "independence":
+            independence.check_supported(self._data, prior, priors, options)
+        program = Program.of(self._data, self._transformation, prior, priors)
+        return (nuts if method == "nuts" else independence).sample(
+            program, draws, pointwise, options
+        )

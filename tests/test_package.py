@@ -78,6 +78,7 @@ def test_no_module_uses_anothers_private_names():
         used = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.attr for node in used if isinstance(node.ctx, ast.Store)}
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         own |= {"_replace", "_asdict", "_fields"}  # NamedTuple's public methods
         names = {node.attr for node in used} - own
         names |= {n.split(".")[-1] for n in imports(tree) if n.startswith("pymc_star")}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_star.bayesian.model import latent_moments
+from pymc_star.bayesian.guide import latent_moments
 from pymc_star.bayesian.priors import WIDTH
 from pymc_star.core.transformations import Transformation, check_transformation, fixed_power
 from pymc_star.data.counts import as_bound
@@ -14,7 +14,7 @@ from pymc_star.data.options import Options
 from pymc_star.data.reading import read_arrays
 from pymc_star.distribution.compat import bambi_response
 from pymc_star.distribution.star import STAR, checked_counts
-from pymc_star.estimation.fitting import fit_transformation
+from pymc_star.estimation.standalone import fit_transformation
 
 
 def bambi_model(

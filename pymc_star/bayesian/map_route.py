@@ -1,17 +1,20 @@
 """`fit(method="map")`: maximum likelihood by `pm.find_MAP` under flat priors."""
 
-import numpy as np
-
-from pymc_star.bayesian.model import assemble
+from pymc_star.bayesian.guide import Guide
+from pymc_star.bayesian.model import build_model
+from pymc_star.bayesian.output import blocks_of
+from pymc_star.bayesian.program import Program
 from pymc_star.distribution.compat import find_map
 from pymc_star.estimation.newton import Solution
-from pymc_star.estimation.objective import Objective, Point
+from pymc_star.estimation.objective import Objective
+from pymc_star.estimation.parameters import Parameters
 
 
-def fit_map(objective: Objective, start: Point, max_iter: int, maximum: float) -> Solution:
+def fit_map(objective: Objective, start: Parameters, max_iter: int, maximum: float) -> Solution:
     """It counts as converged if it comes within 1e-6 of the log-likelihood `maximum`."""
-    built = assemble(objective.data, objective, start, "flat", {})
-    values, n_iter = find_map(built.model, max_iter)
-    point = Point(np.array(values["beta"]), float(values["sigma"]), built.shape_of(values))
+    program = Program(objective.data, [Guide(objective.data, objective, start)], "flat", {})
+    values, n_iter = find_map(build_model(program, for_sampling=True), max_iter)
+    blocks = blocks_of(program, {name: value[None] for name, value in values.items()})
+    point = Parameters.of_row(blocks, 0)
     evaluation = objective.evaluate(point)
     return Solution(point, evaluation, evaluation.value > maximum - 1e-6, n_iter)

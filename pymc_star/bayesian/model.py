@@ -1,219 +1,114 @@
-"""The PyMC model of a regression."""
+"""The PyMC model of a regression: its priors, its data and its observed variable."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_star.bayesian.priors import PRIORS, WIDTH, Guide, Scale, coefficients, register
-from pymc_star.core.cells import interval
-from pymc_star.core.common import Array, check_choice
-from pymc_star.core.transformations import Transformation
-from pymc_star.core.transformations.box_cox import LAM_RANGE
-from pymc_star.data.dataset import Dataset
-from pymc_star.distribution.variable import star_variable
-from pymc_star.estimation.basis import RankError
-from pymc_star.estimation.families import BoxCoxFamily, Family
-from pymc_star.estimation.fitting import (
-    estimate,
-    marginal_fit,
-)
-from pymc_star.estimation.joint_family import JointFamily
-from pymc_star.estimation.newton import (
-    NoMaximumError,
-    convex_information,
-    solve,
-)
-from pymc_star.estimation.objective import Objective, Point
-from pymc_star.results.summary import number
+from pymc_star.bayesian.backends import ModelBackend
+from pymc_star.bayesian.group_priors import variable_name
+from pymc_star.bayesian.program import Program, Values
+from pymc_star.core.common import Array
+from pymc_star.core.transformations import Cutpoints, Spline
+from pymc_star.data.dataset import OFFSETS, Dataset
+from pymc_star.data.new_rows import read_new_counts, read_new_rows
+from pymc_star.data.rows import Rows
+from pymc_star.data.table import Table, is_table
+from pymc_star.distribution.variable import LONGEST_TABLE, star_variable
 
-Values = Mapping[str, Any]
+_DESIGNS = {"mean": "X", "scale": "X_sigma", "hurdle": "X_hurdle"}
 
 
-@dataclass(frozen=True)
-class BuiltModel:
-    model: Any
-    data: Dataset
-    family: Family
-    prior: str
-    descriptions: dict[str, str]  # of the priors
-    shape_of: Callable[[Values], Array]  # g's parameters from draws of the model's variables
+def _arrays(data: Dataset, rows: Rows, y: Array, frequencies: Array | None) -> dict[str, Array]:
+    """The model's `pm.Data`, by name. The counts are floats, or PyMC would cut them to 32 bits."""
+    matrices, ones = rows.matrices, np.ones(len(y))
+    found = {name: matrices[key] for key, name in _DESIGNS.items() if key in matrices}
+    for name, keys in {"offset": OFFSETS, "hurdle_offset": ("hurdle_offset",)}.items():
+        if parts := [matrices[key].sum(axis=1) for key in keys if key in matrices]:
+            found[name] = np.sum(parts, axis=0)
+    if data.precision is not None:
+        found["precision"] = matrices["precision"][:, 0] if "precision" in matrices else ones
+    if data.case_weights is not None:
+        found["weight"] = ones if frequencies is None else frequencies
+    for grouping in data.groups:
+        name = variable_name(grouping)
+        found |= {f"Z_{name}": matrices[grouping.key], f"{name}_index": rows.groups[grouping.key]}
+    return found | {"y_data": y.astype(float)}
 
 
-@dataclass(frozen=True)
-class Anchor:
-    """The latent variable's marginal mean and SD under `g`, and the count at which they hold."""
-
-    mean: float
-    sd: float
-    g: Any
-    pivot: float
-
-
-def _pivot(objective: Objective, point: Point) -> float:
-    """The count t for which sigma / t^lam is uncorrelated with lam.
-
-    Priors scaled there do not pull lam about, however many coefficients they cover.
-    """
-    family, p = objective.family, len(point.beta)
-    if not isinstance(family, BoxCoxFamily):
-        return 1.0
-    information = objective.evaluate(point).information
-    along = solve(information[: p + 1, : p + 1], information[p + 1, : p + 1])
-    if along is None:
-        return family.pivot
-    return float(np.exp(np.clip(along[p], 0, np.log(objective.table.counts[-1] + 1))))
-
-
-def latent_moments(data: Dataset, g: Transformation) -> tuple[float, float]:
-    """The mean and SD of z, less any offset, when the predictors are ignored."""
-    point = marginal_fit(data, g)[1]
-    return float(point.beta[0]), float(point.sigma)
-
-
-def build_model(
-    data: Dataset,
-    transformation: Any,
-    prior: str,
-    priors: Values | None,
-    anchor: Anchor | None = None,
-) -> BuiltModel:
-    if isinstance(prior, Mapping):
-        raise TypeError("prior= takes a name. Pass a dict of distributions as priors=.")
-    check_choice("prior", prior, PRIORS)
-    if data.weighting == "sampling" or data.design is not None:
+def new_data(data: Dataset, table: Any, offset: Any) -> dict[str, Array]:
+    rows = read_new_rows(data, table, offset, conditional=bool(data.groups))
+    if not rows.complete.all():
         raise ValueError(
-            "Sampling weights, strata and clusters give a pseudo-likelihood, and a posterior built "
-            "on one has intervals of the wrong width. Use fit() for design-based inference, or put "
-            "the design variables in the model and leave these options out."
+            f"{(~rows.complete).sum():,} of the rows have a missing predictor, which a PyMC model "
+            "cannot skip. Drop them first, or use post.predict."
         )
-    try:
-        objective, solution = estimate(data, transformation)
-        point = solution.point
-    except (NoMaximumError, RankError) as error:
-        if prior == "flat" and not priors:
-            raise ValueError(f"With flat priors there is no posterior. {error}") from error
-        objective, point = marginal_fit(data, transformation)
-    return assemble(data, objective, point, prior, priors or {}, anchor)
+    if any((codes < 0).any() for codes in rows.groups.values()):
+        raise ValueError(
+            "Some rows are in groups that the model has no effects for. Use post.simulate or "
+            "post.predict, which draw or average over new groups."
+        )
+    y = np.full(len(rows), data.y_min)
+    if is_table(table) and all(name in Table(table) for name in data.source.response_columns):
+        known, counts = read_new_counts(data, rows, table, None)
+        y[known.complete] = counts
+    return _arrays(data, rows, y, None)
 
 
-def assemble(
-    data: Dataset,
-    objective: Objective,
-    point: Point,
-    prior: str,
-    priors: Values,
-    anchor: Anchor | None = None,
-) -> BuiltModel:
-    """The model, with a sampler's view of it that is white near `point`.
-
-    The default priors are set by `anchor`, which is taken from the data if not given.
-    """
-    family, latent = objective.family, objective.latent(point)
-    cell = interval(latent.g.cells(data.y, data.y_max).standardise(latent.mu, latent.sigma))
-    case = 1.0 if data.case_weights is None else data.case_weights
-    by_scale = cell.about_zero(cell.shift_information, cell.width_information()[0])
-    anchor = anchor or Anchor(*latent_moments(data, latent.g), latent.g, _pivot(objective, point))
-    guide = Guide(
-        mean=anchor.mean,
-        sd=anchor.sd,
-        mu=objective.data.X @ point.beta,
-        sigma=point.sigma,
-        information=case * cell.shift_information / latent.sigma**2,
-        coupling=case * cell.sign * (cell.mean + by_scale) / latent.sigma,
-    )
-    priors, texts, flat = dict(priors), {}, prior == "flat"
-    with pm.Model(coords={"coef": data.encoder.columns, "obs": range(len(data.y))}) as model:
-        values: dict[str, Any] = {}
-        if family.size and family.free[0]:
-            values["lam"], texts["lam"] = _lam(priors.pop("lam", None), flat)
-        shape_of = _shape_map(objective, point)
-        if isinstance(family, JointFamily):
-            values["g_raw"] = pm.Flat("g_raw", shape=int(family.free[1:].sum()))
-            pm.Potential("g_prior", family.log_prior(shape_of(values)))
-            texts["g"] = "the penalty that fit() chooses, as a prior"
-        g: Any = family.transformation(shape_of(values))
-        if (
-            isinstance(family, JointFamily)
-            and (shown := np.flatnonzero(family.knots != family.pivot)).size
-        ):
-            model.add_coord("count", family.knots[shown].astype(int))
-            pm.Deterministic("cutpoints", g.values[shown], dims="count")
-
-        mean, sd = guide.mean, guide.sd
-        if isinstance(family, BoxCoxFamily):
-            # The priors follow g's value and slope at a typical count as lam changes them.
-            stretch = anchor.pivot ** (values["lam"] - anchor.g.lam)
-            mean = g(anchor.pivot) + stretch * (mean - float(anchor.g(anchor.pivot)))
-            sd = sd * stretch
-            texts["lam"] += f"; the scales given are those at lam = {number(anchor.g.lam)}"
-        if not objective.sigma_is_free:
-            sigma = pm.Deterministic("sigma", pt.constant(point.sigma, dtype="float64"))
-        elif "sigma" in priors:
-            sigma, texts["sigma"] = register("sigma", priors.pop("sigma"), "sigma", ())
-        else:
-            sigma = _sigma(sd, flat)
-            texts["sigma"] = "flat" if flat else f"HalfNormal({number(WIDTH * guide.sd)})"
-        for name in {"sigma", "lam"} & priors.keys() - data.encoder.terms.keys():
-            raise ValueError(f"{name} is not estimated in this model, so it takes no prior.")
-
-        beta, described = coefficients(data, prior, priors, guide, Scale(mean, sd, sigma))
-        _observe(data, pm.Deterministic("beta", beta, dims="coef"), sigma, g)
-    return BuiltModel(model, data, family, prior, described | texts, shape_of)
+def _fixed_g(backend: ModelBackend, data: Dataset, g: Any) -> Any:
+    """A spline as its cut points, whose graph does not depend on the table, if they are few."""
+    if isinstance(g, Spline) and 1 < data.y_max <= LONGEST_TABLE:
+        cuts = g(np.arange(1.0, data.y_max + 1))
+        if np.diff(cuts).min() > 1e-6 * np.abs(cuts).max():  # or a difference would lose the width
+            return Cutpoints(backend.constant(cuts))
+    return g
 
 
-def _lam(given: Any, flat: bool) -> tuple[Any, str]:
-    low, high = LAM_RANGE
-    if given is not None:
-        return register("lam", given, "lam", ())
-    if flat:
-        return pm.Uniform("lam", low, high), f"Uniform({low:g}, {high:g})"
-    lam = pm.TruncatedNormal("lam", 0.5, 1.0, lower=low, upper=high)
-    return lam, f"Normal(0.5, 1) within [{low:g}, {high:g}]"
+def _known_cells(
+    backend: ModelBackend, data: Dataset, values: Values, is_fixed: bool
+) -> dict[str, Any]:
+    """The cells of counts that will not change, with g evaluated once for each distinct count."""
+    counts, codes = np.unique(np.maximum(data.y, data.least), return_inverse=True)
+    bounds = data.y_max, data.least
+    if is_fixed:
+        cells = values.g.cells(counts, *bounds).take(codes)._asdict()
+        return {name: backend.constant(part * 1.0, by_row=True) for name, part in cells.items()}
+    cells = values.g.cells(backend.constant(counts * 1.0, by_row=True), *bounds)
+    return dict(cells.take(backend.constant(codes, by_row=True))._asdict())
 
 
-def _sigma(sd: Any, flat: bool) -> Any:
-    if not flat and isinstance(sd, float):
-        return pm.HalfNormal("sigma", WIDTH * sd)
-    raw = pm.HalfFlat("sigma_raw") if flat else pm.HalfNormal("sigma_raw", WIDTH)
-    return pm.Deterministic("sigma", sd * raw)
+def build_model(program: Program, *, for_sampling: bool = False) -> Any:
+    """`for_sampling` gives the same density faster, in a model whose data may not be set."""
+    data, backend = program.data, ModelBackend()
+    with pm.Model() as model:
+        values = program.run(backend)
+        model.add_coord("obs", length=len(data.y))
+        given = {}
+        for name, array in _arrays(data, data.rows, data.y, data.case_weights).items():
+            dims = ("obs", f"{name}_column")[: array.ndim]
+            given[name] = pm.Data(name, np.ascontiguousarray(array), dims=dims)
 
+        def location(block: str, offset: str, groups: str) -> Any:
+            mu = pt.dot(given[_DESIGNS[block]], values.blocks[block])
+            for grouping in (g for g in data.groups if g.block == groups):
+                name = variable_name(grouping)
+                mu = mu + (
+                    given[f"Z_{name}"] * values.effects[grouping.key][given[f"{name}_index"]]
+                ).sum(axis=1)
+            return mu + given[offset] if offset in given else mu
 
-def _observe(data: Dataset, beta: Any, sigma: Any, g: Transformation) -> None:
-    mu = pt.dot(data.X, beta)
-    mu = mu if data.offset is None else mu + data.offset
-    sd = sigma if data.precision is None else sigma / np.sqrt(data.precision)
-    y = star_variable(mu, sd, g, data.y_max, weight=data.case_weights)
-    pm.modelcontext(None).register_rv(y, "y", observed=data.y, dims=("obs",))
-
-
-def _shape_map(objective: Objective, point: Point) -> Callable[[Values], Any]:
-    """g's parameters from the model's variables, be they symbolic or arrays of draws.
-
-    Under `joint` they trade off strongly against each other and against lam. So `g_raw` holds
-    their whitened residuals from a linear regression on lam.
-    """
-    family, p = objective.family, len(point.beta)
-    if not family.size:
-        return lambda values: np.empty(0)
-    if not isinstance(family, JointFamily):
-        return lambda values: values["lam"][..., None]
-    information = convex_information(objective.evaluate(point))
-    directions = objective.directions(lam=False)
-    covariance = directions @ np.linalg.inv(directions.T @ information @ directions) @ directions.T
-    slope = -(covariance @ information[p + 1])[p + 1 :]
-    slope[0] = 1.0
-    free = np.flatnonzero(family.free[1:]) + 1
-    root = np.zeros((len(free), family.size))
-    root[:, free] = np.linalg.cholesky(covariance[np.ix_(p + 1 + free, p + 1 + free)]).T
-
-    def shape_of(values: Values) -> Any:
-        shape = values["g_raw"] @ root + point.shape
-        if family.free_lam:
-            shape = shape + (values["lam"] - point.shape[0])[..., None] * slope
-        return shape
-
-    return shape_of
+        sharpness = pt.sqrt(given["precision"]) if "precision" in given else 1.0
+        sd = values.blocks["sigma"] / sharpness
+        if "scale" in values.blocks:
+            sd = sd * pt.exp(pt.dot(given["X_sigma"], values.blocks["scale"]))
+        extras = {"y_min": data.least or None, "weight": given.get("weight")}
+        if data.has_hurdle:
+            extras["gate"] = location("hurdle", "hurdle_offset", "hurdle_groups") * sharpness
+        is_fixed = not program.family.size
+        if for_sampling:
+            extras |= _known_cells(backend, data, values, is_fixed)
+        g = _fixed_g(backend, data, values.g) if is_fixed else values.g
+        y = star_variable(location("mean", "offset", "groups"), sd, g, data.y_max, **extras)
+        model.register_rv(y, "y", observed=given["y_data"], dims=("obs",))
+    return model

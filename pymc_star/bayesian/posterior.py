@@ -1,154 +1,246 @@
 """The result of sampling."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_star.bayesian.group_priors import variable_name
 from pymc_star.bayesian.trace_records import idata_from, idata_record
-from pymc_star.core.common import Array, check_probability, progress
-from pymc_star.core.predictive import spread
+from pymc_star.core.common import Array, check_probability
 from pymc_star.data.dataset import Dataset
 from pymc_star.distribution.compat import groups_of
 from pymc_star.estimation.families import Family
 from pymc_star.estimation.joint_family import JointFamily
+from pymc_star.estimation.parameters import COEFFICIENTS, GroupEffects, Parameters
 from pymc_star.estimation.records import family_from, family_record
-from pymc_star.results.base import Intervals, Parameters, Results, identity
-from pymc_star.results.summary import Summary, data_facts, describe_transformation, number
+from pymc_star.results.fitted import Fitted
+from pymc_star.results.groups import GroupSpread
+from pymc_star.results.prediction import Predicting
+from pymc_star.results.quantity import Draw, Scale
+from pymc_star.results.summary import (
+    Summary,
+    data_facts,
+    describe_transformation,
+    number,
+    outline_of,
+    scale_note,
+    spread_facts,
+)
+from pymc_star.results.uncertainty import Draws, draw_columns
 from pymc_star.storage.records import dataset_from, dataset_record
 
+RELIABLE_K = 0.7
+_COLUMNS = ["estimate", "std_error", "lower", "upper"]
 
-class Draws(NamedTuple):
+
+class Chains(NamedTuple):
     """What the sampler found, with the chains end to end."""
 
-    beta: Array
-    sigma: Array
-    shape: Array
+    blocks: dict[str, Array]  # of the parameters, a row a draw
+    effects: dict[str, Array]  # by the key of each grouping: (draws, groups, effects)
     chains: int
     divergences: int
     convergence: dict[str, Array]  # by variable: R-hat, bulk ESS and tail ESS of each element
     priors: dict[str, str]
+    independence: dict[str, Any] | None  # that sampler's own figures
 
 
-def _summarise(values: Array, level: float) -> Intervals:
-    lower, upper = np.quantile(values, [0.5 - level / 2, 0.5 + level / 2], axis=0)
-    return Intervals(values.mean(axis=0), values.std(axis=0, ddof=1), lower, upper)
+class Sample(Fitted):
+    """What lies behind a posterior."""
+
+    def __init__(self, data: Dataset, family: Family, chains: Chains, idata: Any) -> None:
+        self.data, self.family, self.chains, self.idata = data, family, chains, idata
+        self.n_draws = len(chains.blocks["sigma"])
+
+    def draw(self, i: int, conditional: bool = False) -> Draw:
+        parameters = Parameters.of_row(self.chains.blocks, i)
+        effects = {
+            key: GroupEffects(draws[i]) for key, draws in self.chains.effects.items() if conditional
+        }
+        return Draw(parameters, self.family.transformation(parameters.shape), effects)
+
+    @property
+    def uncertainty(self) -> Draws:
+        return Draws(self.data, self.draw, self.n_draws)
+
+    @property
+    def beta(self) -> Array:
+        return np.hstack([self.chains.blocks[b] for b in COEFFICIENTS if b in self.chains.blocks])
+
+    def coefficients(self, level: float) -> pd.DataFrame:
+        check_probability("level", level)
+        return pd.DataFrame(draw_columns(self.beta, level, Scale()), self.data.coefficients.columns)
+
+    @property
+    def sigma(self) -> float:
+        return float(self.chains.blocks["sigma"].mean())
+
+    @property
+    def statistics(self) -> dict[str, Any]:
+        return {
+            "transformation": "probit" if self.data.is_binary else self.draw(0).g.name,
+            "draws": self.n_draws,
+        }
+
+    @property
+    def worst(self) -> tuple[float, float]:
+        """The largest R-hat and the smallest bulk ESS."""
+        table = np.vstack(list(self.chains.convergence.values()) or [np.full(3, np.nan)])
+        return float(table[:, 0].max()), float(table[:, 1].min())
+
+    @property
+    def alerts(self) -> list[str]:
+        (r_hat, ess), chains, alerts = self.worst, self.chains, []
+        if chains.divergences:
+            alerts.append(
+                f"There were {chains.divergences:,} divergences, so the posterior may be biased. "
+                "Raise target_accept, or use more informative priors."
+            )
+        own = chains.independence
+        if r_hat > 1.01 or not ess >= 100 * chains.chains:
+            remedy = "Use method='nuts', or raise draws." if own else "Raise draws and tune."
+            alerts.append(
+                f"The chains have not mixed well enough (largest R-hat {r_hat:.3f}, smallest bulk "
+                f"ESS {ess:.0f}). {remedy}"
+            )
+        if own and not own["pareto_k"] <= RELIABLE_K:
+            alerts.append(
+                f"The proposal misses part of the posterior (Pareto k {own['pareto_k']:.2f}), so "
+                "the draws and the marginal likelihood may be off. Use method='nuts'."
+            )
+        return alerts
+
+    def record(self, *, rows: bool) -> dict[str, Any]:
+        chains, groups, outline = self.chains, groups_of(self.idata), None
+        if not rows:
+            outline, chains = (
+                outline_of(self.data, self.icc if self.data.groups else {}),
+                chains._replace(effects={}),
+            )
+            named = [f"{variable_name(grouping)}_group" for grouping in self.data.groups]
+            posterior = groups["posterior"].drop_dims([*named, "obs"], errors="ignore")
+            # Whatever else the user has added may have a value a row, so only these are kept.
+            kept = [
+                name
+                for name in posterior
+                if name in ("beta", "sigma", "lam", "cutpoints") or name.endswith("_sd")
+            ]
+            statistics = groups["sample_stats"]
+            per_draw = [name for name in statistics if statistics[name].dims == ("chain", "draw")]
+            groups = {"posterior": posterior[kept], "sample_stats": statistics[per_draw]}
+        return {
+            "kind": "posterior",
+            "data": dataset_record(self.data, outline),
+            "family": family_record(self.family),
+            "draws": chains._asdict(),
+            "idata": idata_record(groups),
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Sample":
+        data, family = dataset_from(record["data"]), family_from(record["family"])
+        return cls(data, family, Chains(**record["draws"]), idata_from(record["idata"]))
 
 
-class Posterior(Results):
+class Posterior(Predicting):
     """A posterior, as `Regression.sample` returns it.
 
     Predictions, effects and checks average over at most 1,000 evenly spaced draws.
 
     Attributes
     ----------
-    idata : InferenceData or DataTree
-        What the installed ArviZ expects, with `beta` over the dimension `coef`, `sigma`, and `lam`
-        and `cutpoints` where they are sampled. The response is `y`.
+    acceptance_rate, pareto_k : float or None
+        Of `method="independence"`. Above 0.7, k says that the proposal is too narrow somewhere.
+    log_marginal_likelihood : float or None
+        From `method="independence"`, if the prior is proper: not `"flat"`, nor under `"joint"`.
     """
 
-    def __init__(self, data: Dataset, family: Family, draws: Draws, idata: Any) -> None:
-        self._data, self._family, self._draws, self.idata = data, family, draws, idata
-        self._n_draws = len(draws.sigma)
+    def __init__(self, behind: Sample) -> None:
+        super().__init__(behind)
+        self._behind = behind
+        own: Mapping[str, Any] = behind.chains.independence or {}
+        self.acceptance_rate: float | None = own.get("acceptance_rate")
+        self.pareto_k: float | None = own.get("pareto_k")
+        self.log_marginal_likelihood: float | None = own.get("log_marginal_likelihood")
 
     def __repr__(self) -> str:
-        return f"<STAR posterior of {self._data.description}: {self._n_draws:,} draws>"
+        return (
+            f"<STAR posterior of {self._behind.data.description}: {self._behind.n_draws:,} draws>"
+        )
 
-    def _draw(self, i: int) -> Parameters:
-        g = self._family.transformation(self._draws.shape[i])
-        return Parameters(self._draws.beta[i], self._draws.sigma[i], g)
+    @property
+    def idata(self) -> Any:
+        """What the installed ArviZ expects: an InferenceData or a DataTree.
 
-    def _intervals(
-        self,
-        function: Callable[[Parameters], Array],
-        level: float,
-        back: Callable[[Array], Array] = identity,
-    ) -> Intervals:
-        chosen = progress(spread(self._n_draws), "Posterior draws")
-        return _summarise(np.array([back(function(self._draw(i))) for i in chosen]), level)
+        It has `beta` over the dimension `coef`, `sigma`, and where they are sampled `lam`,
+        `cutpoints`, and for a grouping `id` its `id_sd` and `id_effects`. The response is `y`.
+        """
+        return self._behind.idata
+
+    @idata.setter
+    def idata(self, value: Any) -> None:
+        self._behind.idata = value
 
     @property
     def params(self) -> pd.Series:
         """The posterior means of the coefficients."""
-        return pd.Series(self._draws.beta.mean(axis=0), self._data.encoder.columns)
+        return pd.Series(self._behind.beta.mean(axis=0), self._behind.data.coefficients.columns)
 
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means (`estimate`), SDs (`std_error`) and equal-tailed intervals."""
-        check_probability("level", level)
-        found = _summarise(self._draws.beta, level)
-        return pd.DataFrame(found._asdict(), self._data.encoder.columns)
-
-    def _worst(self) -> tuple[float, float]:
-        """The largest R-hat and the smallest bulk ESS."""
-        table = np.vstack(list(self._draws.convergence.values()) or [np.full(3, np.nan)])
-        return float(table[:, 0].max()), float(table[:, 1].min())
-
-    def _alerts(self) -> list[str]:
-        (r_hat, ess), draws, alerts = self._worst(), self._draws, []
-        if draws.divergences:
-            alerts.append(
-                f"There were {draws.divergences:,} divergences, so the posterior may be biased. "
-                "Raise target_accept, or use more informative priors."
-            )
-        if r_hat > 1.01 or not ess >= 100 * draws.chains:
-            alerts.append(
-                f"The chains have not mixed well enough (largest R-hat {r_hat:.3f}, smallest bulk "
-                f"ESS {ess:.0f}). Raise draws and tune."
-            )
-        return alerts
+        return self._behind.coefficients(level)[_COLUMNS]
 
     def summary(self, level: float = 0.95) -> Summary:
         """The model, the priors, the estimates and the sampler's diagnostics."""
         check_probability("level", level)
-        data, draws, family = self._data, self._draws, self._family
-        blocks = []
+        behind = self._behind
+        data, chains, family = behind.data, behind.chains, behind.family
+        parts = []
         for name, values, labels in (
-            ("beta", draws.beta, data.encoder.columns),
-            ("sigma", draws.sigma[:, None], ["sigma"]),
-            ("lam", draws.shape[:, :1], ["lam"]),
+            ("beta", behind.beta, data.coefficients.columns),
+            ("sigma", chains.blocks["sigma"], ["sigma"]),
+            ("lam", chains.blocks.get("shape", behind.beta)[:, :1], ["lam"]),
         ):
-            if name in draws.convergence:
-                numbers = np.column_stack([*_summarise(values, level), draws.convergence[name]])
+            if name in chains.convergence:
+                found = draw_columns(values, level, Scale())
+                numbers = np.column_stack(
+                    [*(found[column] for column in _COLUMNS), chains.convergence[name]]
+                )
                 columns = ["mean", "sd", "lower", "upper", "r_hat", "ess_bulk", "ess_tail"]
-                blocks.append(pd.DataFrame(numbers, labels, columns))
+                parts.append(pd.DataFrame(numbers, labels, columns))
 
         facts = data_facts(data)
-        facts["Transformation"] = describe_transformation(self._draw(0).g, data)
+        facts["Transformation"] = describe_transformation(behind.draw(0).g, data)
         if family.size:
             name = family.description if isinstance(family, JointFamily) else "box-cox"
             facts["Transformation"] = f"{name}, sampled"
-        if "sigma" not in draws.convergence:
-            facts["Sigma"] = f"{number(draws.sigma[0])} (held fixed, to set the scale)"
-        r_hat, ess = self._worst()
+        if "sigma" not in chains.convergence:
+            facts["Sigma"] = f"{number(behind.sigma)} (held fixed, to set the scale)"
+        if data.groups:
+            facts |= spread_facts(behind.uncertainty.table(GroupSpread, 0.95), behind.icc)
+        r_hat, ess = behind.worst
+        health = f"{chains.divergences:,} divergences"
+        if chains.independence:
+            health = (
+                f"independence sampler, acceptance rate {self.acceptance_rate:.2f}, "
+                f"Pareto k {self.pareto_k:.2f}"
+            )
         facts["Sampler"] = (
-            f"{draws.chains} chains of {self._n_draws // draws.chains:,} draws; "
-            f"{draws.divergences:,} divergences, largest R-hat {r_hat:.3f}, "
-            f"smallest bulk ESS {ess:,.0f}"
+            f"{chains.chains} chains of {behind.n_draws // chains.chains:,} draws; {health}, "
+            f"largest R-hat {r_hat:.3f}, smallest bulk ESS {ess:,.0f}"
         )
-        facts["Priors"] = "\n".join(f"{name}: {text}" for name, text in draws.priors.items())
-        notes = [
-            f"Equal-tailed {100 * level:g}% intervals. Coefficients are on the latent scale; "
-            "effects() gives them in counts."
-        ]
-        if "log_likelihood" not in groups_of(self.idata):
+        if self.log_marginal_likelihood is not None:
+            facts["Log marginal lik."] = f"{self.log_marginal_likelihood:,.2f}"
+        facts["Priors"] = "\n".join(f"{name}: {text}" for name, text in chains.priors.items())
+        notes = [f"Equal-tailed {100 * level:g}% intervals. {scale_note(data)}"]
+        if data.outline is not None:
+            notes.append("This posterior was saved without its rows.")
+        elif "log_likelihood" not in groups_of(self.idata):
             notes.append(
                 "idata has no pointwise log-likelihood or predictive draws. To keep them, pass "
                 "pointwise=True to sample()."
             )
         title = "STAR regression: posterior"
-        return Summary(title, facts, pd.concat(blocks), notes + data.notes, self._alerts())
-
-    def _state(self) -> dict[str, Any]:
-        return {
-            "kind": "posterior",
-            "data": dataset_record(self._data),
-            "family": family_record(self._family),
-            "draws": self._draws._asdict(),
-            "idata": idata_record(self.idata),
-        }
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> "Posterior":
-        data, family = dataset_from(state["data"]), family_from(state["family"])
-        return cls(data, family, Draws(**state["draws"]), idata_from(state["idata"]))
+        return Summary(title, facts, pd.concat(parts), notes + data.notes, behind.alerts)

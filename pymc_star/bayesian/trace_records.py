@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_star.distribution.compat import groups_of, inference_data
+from pymc_star.distribution.compat import inference_data
 
 
 def _variables(variables: Any) -> dict[str, Any]:
@@ -22,7 +22,7 @@ def _variables(variables: Any) -> dict[str, Any]:
     }
 
 
-def idata_record(idata: Any) -> dict[str, Any]:
+def idata_record(groups: dict[str, Any]) -> dict[str, Any]:
     def attribute(value: Any) -> Any:
         simple = isinstance(value, str | int | float | np.number) or (
             isinstance(value, list) and all(isinstance(item, str) for item in value)
@@ -35,7 +35,7 @@ def idata_record(idata: Any) -> dict[str, Any]:
             "coords": _variables(group.coords),
             "attrs": {str(key): attribute(value) for key, value in group.attrs.items()},
         }
-        for name, group in groups_of(idata).items()
+        for name, group in groups.items()
     }
 
 

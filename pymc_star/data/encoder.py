@@ -36,6 +36,13 @@ class Encoder(ABC):
     def factor_uses(self, factor: str) -> list[str]:
         return [factor]
 
+    def is_categorical(self, factor: str) -> bool:
+        return False
+
+    def levels(self, factor: str) -> list[Any]:
+        """Those of a categorical factor."""
+        return []
+
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for term in self.terms for name in self.uses(term)))

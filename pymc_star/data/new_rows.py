@@ -6,18 +6,33 @@ import numpy as np
 
 from pymc_star.core.common import Array
 from pymc_star.data.counts import as_counts
-from pymc_star.data.dataset import Dataset, Rows
+from pymc_star.data.dataset import Dataset
 from pymc_star.data.per_row import per_row, read_numbers
+from pymc_star.data.rows import Rows
 from pymc_star.data.table import Table, is_table
 
 
-def read_new_rows(dataset: Dataset, data: Any, offset: Any = None) -> Rows:
-    """The rows to predict: the fitted ones if `data` is None."""
+def read_new_rows(
+    dataset: Dataset,
+    data: Any,
+    offset: Any = None,
+    *,
+    conditional: bool = False,
+    defaults: dict[str, Any] | None = None,
+) -> Rows:
+    """The rows to predict: the fitted ones if `data` is None.
+
+    With `conditional`, each row's group is read too. `defaults` stand in for absent columns.
+    """
     if offset is not None and ("shift" not in dataset.matrices or data is None):
         raise ValueError("offset= is for new data under a model that was fitted with offset=.")
+    if conditional and not dataset.groups:
+        raise ValueError("conditional=True is for a model with a group term such as (1 | id).")
+    if conditional:
+        dataset.need_rows("conditional=True", "Leave it out, to average over the groups.")
     if data is None:
         return dataset.rows
-    data = Table(data) if is_table(data) else data
+    data = Table(data).with_defaults(defaults or {}) if is_table(data) else data
     variables, complete, index = dataset.source.read(data, dataset.predictors)
     matrices = {key: encoder.matrix(variables) for key, encoder in dataset.encoders.items()}
     header, usable = data.columns if is_table(data) else [], np.ones(len(variables), dtype=bool)
@@ -35,7 +50,8 @@ def read_new_rows(dataset: Dataset, data: Any, offset: Any = None) -> Rows:
         precision = read_numbers(name, "precision_weights", data, index)[complete]
         matrices["precision"] = precision[:, None] / dataset.weight_scale
         usable &= precision > 0
-    return Rows(matrices, complete, index, dataset.y_max).narrow(usable)
+    groups = {g.key: g.codes_in(data)[complete] for g in dataset.groups if conditional}
+    return Rows(matrices, complete, index, groups, variables).narrow(usable)
 
 
 def read_new_counts(dataset: Dataset, rows: Rows, data: Any, y: Any) -> tuple[Rows, Array]:
@@ -49,4 +65,4 @@ def read_new_counts(dataset: Dataset, rows: Rows, data: Any, y: Any) -> tuple[Ro
         values = dataset.codes.read(per_row(y, "y", data, rows.labels)[0], label)
     values = values[rows.complete]
     known = ~np.isnan(values)
-    return rows.narrow(known), as_counts(values[known], label, dataset.y_max)
+    return rows.narrow(known), as_counts(values[known], label, dataset.y_max, dataset.y_min)

@@ -13,6 +13,7 @@ from pymc_star.data.table import Table
 if TYPE_CHECKING:
     from pymc_star.data.formula.encoder import FormulaEncoder
     from pymc_star.data.formula.formula import Formulas
+    from pymc_star.data.formula.grammar import GroupTerm
 
 
 def read_variables(formulas: "Formulas", table: Table) -> tuple[pd.DataFrame, list[str]]:
@@ -64,23 +65,65 @@ def _check_levels(levels: Any, name: str, n: int) -> None:
         )
 
 
-def unfitted_encoders(formulas: "Formulas", rows: pd.DataFrame) -> dict[str, "FormulaEncoder"]:
+def part_of(formulas: "Formulas", key: str) -> str:
+    """The formula that a design matrix comes from. With `hurdle=True` the hurdle has the mean's."""
+    part = "hurdle" if key.startswith("hurdle") else key
+    return part if part in formulas.parts else "mean"
+
+
+def group_terms(formulas: "Formulas", has_hurdle: bool) -> dict[str, "GroupTerm"]:
+    """By the key of the design of their effects."""
+    blocks = ["groups", "hurdle_groups"][: 1 + has_hurdle]
+    lists = {block: formulas.parts[part_of(formulas, block)].groups for block in blocks}
+    return {
+        f"{b}{i}": term for b, terms in lists.items() for i, term in enumerate(dict.fromkeys(terms))
+    }
+
+
+def unfitted_encoders(
+    formulas: "Formulas", rows: pd.DataFrame, has_hurdle: bool
+) -> dict[str, "FormulaEncoder"]:
     """An encoder for each design matrix that the formulas call for."""
-    parsed = formulas.parts["mean"]
-    if parsed.groups:
-        raise ValueError("For group effects such as (1|site) use bambi_model.")
-    lists = {"mean": parsed.terms} | ({"offset": parsed.offsets} if parsed.offsets else {})
-    return {key: formulas.encoder("mean", terms, rows) for key, terms in lists.items()}
+    parts = formulas.parts
+    lists = {"mean": parts["mean"].terms, "offset": parts["mean"].offsets}
+    if scale := parts.get("scale"):
+        if scale.groups or scale.offsets:
+            raise ValueError(
+                "sigma= takes no group term or offset. For known variances use precision_weights; "
+                "for a sigma that varies by group, bambi_model."
+            )
+        # sigma itself is the intercept, so categories are coded as beside one.
+        lists["scale"] = [(), *filter(None, scale.terms)] if any(scale.terms) else []
+    if has_hurdle:
+        lists["hurdle"] = parts[part_of(formulas, "hurdle")].terms
+        lists["hurdle_offset"] = parts["hurdle"].offsets if "hurdle" in parts else []
+    lists |= {key: list(term.terms) for key, term in group_terms(formulas, has_hurdle).items()}
+    for key in {"mean", "hurdle"} & lists.keys():
+        if not lists[key]:
+            what = "model" if key == "mean" else key
+            raise ValueError(
+                f"The {what} has no columns. Give it at least an intercept, as in '~ 1'."
+            )
+    return {
+        key: formulas.encoder(part_of(formulas, key), terms, rows)
+        for key, terms in lists.items()
+        if terms
+    }
 
 
-def fit_encoders(
-    encoders: dict[str, "FormulaEncoder"], frequencies: Array | None
-) -> dict[str, Array]:
+def fit_encoders(encoders: dict[str, Any], frequencies: Array | None) -> dict[str, Array]:
+    """The design matrices. It leaves in `encoders` those that give them."""
     matrices = {}
     for key, encoder in encoders.items():
-        matrices[key] = encoder.fit(frequencies) if encoder.written else np.empty((0, 0))
+        if key == "hurdle" and encoder.written == encoders["mean"].written:
+            encoders[key], matrices[key] = encoders["mean"], matrices["mean"]
+            continue
+        matrices[key] = encoder.fit(frequencies)
         if key.endswith("offset") and list(encoder.terms) != encoder.columns:
             raise ValueError(
                 f"Each offset must be one numeric column, unlike {listing(encoder.terms)}."
             )
+        if key == "scale":
+            encoders[key] = encoder.keep(list(encoder.terms)[1:])
+            matrices[key] = np.ascontiguousarray(matrices[key][:, 1:])
     return matrices

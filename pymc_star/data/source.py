@@ -41,7 +41,12 @@ class Source(ABC):
         check_finite(values, f"Column {name!r}")
         return pd.Series(values)
 
-    def counts(self, data: Any, codes: Codes, notes: list[str] | None = None) -> Array:
+    @property
+    def response_columns(self) -> list[str | None]:
+        """What a table needs for `counts`. None is in no table."""
+        return [None]
+
+    def counts(self, data: Any, codes: Codes) -> Array:
         """The response of every row as floats, with NaN where it is missing."""
         raise ValueError("This model was made from arrays. Pass the counts as y=.")
 
@@ -82,7 +87,7 @@ class MatrixSource(Source):
         frame = pd.DataFrame(matrices["mean"], columns=encoders["mean"].columns, copy=False)
         for key, encoder in encoders.items():
             for j, name in enumerate(encoder.columns):
-                if name not in frame:
+                if name not in frame:  # a column that selection kept in the hurdle alone
                     frame[name] = matrices[key][:, j]
         return frame
 
@@ -144,8 +149,12 @@ class TableSource(Source):
         terms += [group.label(parsed.expressions) for group in parsed.groups]
         return f"{self.response} " * (part == "mean") + f"~ {' + '.join(terms) or 1}"
 
-    def counts(self, data: Any, codes: Codes, notes: list[str] | None = None) -> Array:
-        return response_of(self.formulas, Table(data), codes, notes)
+    @property
+    def response_columns(self) -> list[str | None]:
+        return [*self.formulas.expressions[0].columns]
+
+    def counts(self, data: Any, codes: Codes) -> Array:
+        return response_of(self.formulas, Table(data), codes, None)
 
 
 def response_of(formulas: "Formulas", table: Table, codes: Codes, notes: list[str] | None) -> Array:

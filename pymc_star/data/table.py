@@ -31,6 +31,7 @@ class Table:
         if isinstance(data, Table):
             vars(self).update(vars(data))
             return
+        self._defaults: dict[Any, Any] = {}
         if _library(data) == "polars" and hasattr(data, "collect_schema"):
             data = data.lazy().collect().to_dict()
         elif _library(data) == "pyarrow" and hasattr(data, "column_names"):
@@ -74,6 +75,13 @@ class Table:
     def __contains__(self, name: Any) -> bool:
         return name in self.columns
 
+    def with_defaults(self, defaults: Mapping[Any, Any]) -> "Table":
+        """The same table, with these values in every row of the columns that it lacks."""
+        other = Table(self)
+        other._defaults = {name: value for name, value in defaults.items() if name not in self}
+        other.columns = [*self.columns, *other._defaults]
+        return other
+
     def require(self, name: Any) -> None:
         if name not in self:
             hint = suggestion(name, self.columns)
@@ -89,6 +97,8 @@ class Table:
 
     def __getitem__(self, name: Any) -> pd.Series:
         self.require(name)
+        if name in self._defaults:
+            return pd.Series([self._defaults[name]] * len(self))
         column = as_series(values := self._data[name], repr(name))
         if len(column) != len(self):
             raise ValueError(

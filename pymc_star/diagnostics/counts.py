@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pymc_star.core.common import Array, Seed, blocks, check_probability, check_whole
-from pymc_star.core.predictive import Latent, Predictive, spread
+from pymc_star.core.laws import Law
+from pymc_star.core.predictive import Predictive, spread
 from pymc_star.diagnostics.subject import Subject, subject_of
 
 MOST_BARS = 100
@@ -18,7 +19,7 @@ MOST_COUNTS = 10_000
 def expected_totals(subject: Subject, counts: Array, draws: int = 200) -> Array:
     """The expected number of observations at each of these counts or above."""
 
-    def totals(latent: Latent) -> Any:
+    def totals(latent: Law) -> Any:
         parts = blocks(len(subject.y), 2**18 // len(counts))
         return sum(ndtr(-latent.take(r).cut(counts[:, None])) @ subject.weights[r] for r in parts)
 
@@ -58,14 +59,19 @@ def frequency_table(subject: Subject, last: int) -> pd.DataFrame:
 
 
 def frequencies(
-    result: Any, *, max_count: int | None = None, model: Any = None, var_name: str | None = None
+    result: Any,
+    *,
+    max_count: int | None = None,
+    model: Any = None,
+    var_name: str | None = None,
+    conditional: bool = False,
 ) -> pd.DataFrame:
     """The `observed` and `expected` number of observations at each count.
 
     The last row holds `max_count` and everything above it. By default that is the bound, or a
     count near the 99th percentile.
     """
-    subject = subject_of(result, model, var_name)
+    subject = subject_of(result, model, var_name, conditional)
     return frequency_table(subject, last_count(subject, max_count))
 
 
@@ -86,6 +92,7 @@ def check(
     random_seed: Seed = None,
     model: Any = None,
     var_name: str | None = None,
+    conditional: bool = False,
 ) -> pd.DataFrame:
     """Compare the zeros, heaps, pile at the bound and dispersion with simulated data sets.
 
@@ -103,10 +110,10 @@ def check(
     DataFrame
         A row per check, with `observed`, `expected`, `lower`, `upper` and a two-sided `p_value`.
         Dispersion is the variance of the counts over their mean. The data was used to fit, so the
-        p-values are conservative; the simulation ignores any clustering.
+        p-values are conservative; the simulation draws group effects, but ignores `cluster=`.
     """
     check_probability("level", level)
-    subject = subject_of(result, model, var_name)
+    subject = subject_of(result, model, var_name, conditional)
     heaps = _heaps(subject) if counts is None else [check_whole("counts", k, 0) for k in counts]
     targets: dict[str, Any] = {"zeros": 0} | {f"heap at {k}": k for k in heaps}
     if subject.y_max < np.inf:
@@ -114,13 +121,17 @@ def check(
     w = subject.weights
 
     def statistics(y: Array) -> list[float]:
-        mean = np.average(y, weights=w)
-        dispersion = np.average((y - mean) ** 2, weights=w) / mean if mean else 0.0
-        return [*(w @ (y == k) for k in targets.values()), dispersion]
+        values, totals = y, w
+        if not np.ndim(targets.get("at the bound", 0)) and y.max() < len(y):  # a tally is shorter
+            totals = np.bincount(y, w)
+            values = np.arange(len(totals))
+        mean = totals @ values / totals.sum()
+        dispersion = totals @ (values - mean) ** 2 / totals.sum() / mean if mean else 0.0
+        return [*(totals[values == k].sum() for k in targets.values()), dispersion]
 
     rng = np.random.default_rng(random_seed)
-    sets = subject.predictive.replicates(check_whole("replicates", replicates, 2), rng)
-    simulated, observed = np.array([statistics(y) for _, y in sets]), statistics(subject.y)
+    sets = subject.replicates(check_whole("replicates", replicates, 2), rng)
+    simulated, observed = np.array([statistics(y) for y in sets]), statistics(subject.y)
     fewer, more = (
         (compare(simulated, observed)).sum(axis=0) for compare in (np.less_equal, np.greater_equal)
     )

@@ -9,6 +9,8 @@ from scipy.special import ndtr
 from pymc_star.core.common import Seed, blocks, check_whole, progress, warn
 from pymc_star.core.predictive import spread
 from pymc_star.diagnostics.subject import subject_of
+from pymc_star.results.base import Result
+from pymc_star.results.prediction import fitted
 
 
 def residuals(
@@ -18,9 +20,13 @@ def residuals(
     random_seed: Seed = None,
     model: Any = None,
     var_name: str | None = None,
+    conditional: bool = False,
 ) -> pd.DataFrame:
     """Randomised quantile residuals, with a row per observation and a column per replicate."""
-    subject, rng = subject_of(result, model, var_name), np.random.default_rng(random_seed)
+    subject, rng = (
+        subject_of(result, model, var_name, conditional),
+        np.random.default_rng(random_seed),
+    )
     values = subject.predictive.residuals(subject.y, check_whole("replicates", replicates, 1), rng)
     return pd.DataFrame(values.T, subject.labels, pd.RangeIndex(len(values), name="replicate"))
 
@@ -33,8 +39,10 @@ def loo_pit(
     Each value is drawn between P(Y < y) and P(Y <= y) of the observation's leave-one-out
     predictive distribution. Those come from the exact CDF under each of up to 4,000 draws, with
     Pareto-smoothed importance weights, so no row depends on its neighbours or on their order.
+    With group terms, a row is predicted from the other rows of its group too.
     """
-    subject = subject_of(result, model, var_name)
+    has_groups = isinstance(result, Result) and bool(fitted(result).data.groups)
+    subject = subject_of(result, model, var_name, has_groups)
     if subject.predictive.n_draws < 50:
         raise ValueError("LOO-PIT needs a posterior of 50 or more draws. For a fit, use residuals.")
     from pymc_star.distribution.compat import loo_weights

@@ -73,6 +73,14 @@ def loo_weights(log_likelihood: Array) -> tuple[Array, Array]:
         return tuple(az.psislw(-log_likelihood))
 
 
+def convergence(draws: Array) -> Array:
+    """R-hat, bulk ESS and tail ESS of each parameter in an array (chains, draws, parameters)."""
+    each = np.ascontiguousarray(np.moveaxis(draws, 2, 0))
+    data = xr.Dataset({"x": (("parameter", "chain", "draw"), each)})
+    sizes = [az.ess(data, method=method)["x"] for method in ("bulk", "tail")]
+    return np.column_stack([az.rhat(data)["x"] if len(draws) > 1 else sizes[0] * np.nan, *sizes])
+
+
 def bambi_response(model: Any) -> Array:
     term = getattr(model, "response_term", None) or model.response_component.term
     return np.asarray(term.data)

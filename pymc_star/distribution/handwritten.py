@@ -14,27 +14,28 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_star.core.common import Array, listing
-from pymc_star.core.predictive import Latent, Predictive
+from pymc_star.core.laws import Latent, Law
+from pymc_star.core.predictive import Predictive
 from pymc_star.distribution.compat import bambi_response, groups_of
-from pymc_star.distribution.variable import STARRV
+from pymc_star.distribution.wrappers import Recipe, recipe_of
 
 
-def _star_variable(model: Any, var_name: str | None) -> tuple[Any, Any, Array | None]:
-    """The observed variable, the STAR node behind it and, if some are missing, their mask."""
+def _star_variable(model: Any, var_name: str | None) -> tuple[Any, Recipe, Array | None]:
+    """The observed variable, how to make its law and, if some are missing, their mask."""
     found = {}
     for rv in model.observed_RVs:
-        node, mask, name = rv.owner, None, rv.name
-        if isinstance(node.op, MinibatchRandomVariable):
-            node = node.inputs[0].owner
-        if isinstance(node.op, PartialObservedRV):
-            node, mask = node.inputs[0].owner, node.inputs[1].eval(mode="FAST_COMPILE")
+        inner, mask, name = rv, None, rv.name
+        if isinstance(inner.owner.op, MinibatchRandomVariable):
+            inner = inner.owner.inputs[0]
+        if isinstance(inner.owner.op, PartialObservedRV):
+            inner, mask = inner.owner.inputs[0], inner.owner.inputs[1].eval(mode="FAST_COMPILE")
             name = name.removesuffix("_observed")
-        if isinstance(node.op, STARRV):
-            found[name] = rv, node, mask
+        if recipe := recipe_of(inner):
+            found[name] = rv, recipe, mask
     if not found:
         raise ValueError(
-            "The model has no observed STAR variable. (One inside Censored, Truncated or Mixture "
-            "has another distribution: check that with pm.sample_posterior_predictive.)"
+            "The model has no observed STAR variable: plain, in pm.Censored or pm.Truncated, or "
+            "mixed with a point mass at 0. Check any other with pm.sample_posterior_predictive."
         )
     if var_name is None and len(found) == 1:
         return next(iter(found.values()))
@@ -43,7 +44,7 @@ def _star_variable(model: Any, var_name: str | None) -> tuple[Any, Any, Array | 
     return found[var_name]
 
 
-def _draws(result: Any, name: str, observed: Array) -> dict[str, Array]:
+def _draws(result: Any, name: str, observed: Array, is_weighted: bool = False) -> dict[str, Array]:
     """Each variable's draws along the first axis, from a trace or from a point."""
     if not hasattr(result, "posterior"):
         if isinstance(result, Mapping):
@@ -54,7 +55,10 @@ def _draws(result: Any, name: str, observed: Array) -> dict[str, Array]:
         )
     groups = groups_of(result)
     sampled = groups.get("observed_data", {}).get(name)
-    if sampled is not None and not np.array_equal(np.trunc(sampled), np.trunc(observed)):
+    is_repeated = sampled is not None and sampled.size > observed.size and is_weighted
+    if not (
+        sampled is None or is_repeated or np.array_equal(np.trunc(sampled), np.trunc(observed))
+    ):
         raise ValueError(
             f"The model's data for {name!r} is not what was sampled. Restore it with pm.set_data."
         )
@@ -95,7 +99,7 @@ def read_model(result: Any, model: Any, var_name: str | None) -> tuple[str, Arra
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("For a hand-written model pass model=, or call this inside its with-block.")
     model = pm.modelcontext(model)
-    rv, node, missing = _star_variable(model, var_name)
+    rv, recipe, missing = _star_variable(model, var_name)
     value = model.rvs_to_values[rv]
     observed = np.asarray(
         extract_obs_data(
@@ -104,9 +108,9 @@ def read_model(result: Any, model: Any, var_name: str | None) -> tuple[str, Arra
             else value
         )
     )
-    draws = _draws(result, rv.name, observed)
+    draws = _draws(result, rv.name, observed, recipe.weight is not None)
 
-    outputs = list(node.op.dist_params(node))
+    outputs = recipe.inputs
     # Deterministic variables stand in for free ones that the trace did not keep.
     for candidates in (model.free_RVs, model.free_RVs + model.deterministics):
         known = [variable for variable in candidates if variable.name in draws]
@@ -126,17 +130,25 @@ def read_model(result: Any, model: Any, var_name: str | None) -> tuple[str, Arra
     shape = observed.shape if missing is None else missing.shape
     seen = np.ones(shape, dtype=bool) if missing is None else ~missing
 
-    def by_row(value: Array) -> Any:
-        return np.broadcast_to(value, shape)[seen] if value.size > 1 else float(value.item())
-
-    def latent(i: int) -> Latent:
-        values = function(*(draws[variable.name][i] for variable in inputs))
-        cores = zip(values, node.op.form.dimensions, strict=True)
-        mu, sigma, y_max, g, _ = node.op.form.unpack(
-            [v if core else by_row(v) for v, core in cores]
+    repeats: Any = slice(None)
+    if recipe.weight is not None:  # frequency weights, which make one row several observations
+        repeats = np.repeat(
+            np.arange(observed.size), recipe.weight.eval(mode="FAST_COMPILE").astype(int)
         )
-        return Latent(np.broadcast_to(mu, int(seen.sum())), sigma, g, y_max)
+    y = observed.ravel().astype(np.int64)[repeats]
+
+    def by_row(value: Array | None) -> Any:
+        if value is None:
+            return np.zeros(len(y))
+        return (
+            np.broadcast_to(value, shape)[seen][repeats] if value.size > 1 else float(value.item())
+        )
+
+    def latent(i: int) -> Law:
+        return recipe.build(
+            iter(function(*(draws[variable.name][i] for variable in inputs))), by_row
+        )
 
     n_draws = len(next(iter(draws.values()), [0]))
     name = rv.name if missing is None else rv.name.removesuffix("_observed")
-    return name, observed.ravel().astype(np.int64), Predictive(latent, n_draws)
+    return name, y, Predictive(latent, n_draws)

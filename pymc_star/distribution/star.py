@@ -7,7 +7,7 @@ import pandas as pd
 from pymc.distributions.distribution import Discrete
 from pymc.pytensorf import extract_obs_data
 
-from pymc_star.core.common import Array, check_choice
+from pymc_star.core.common import Array, check_choice, check_whole
 from pymc_star.core.transformations import NAMES, Transformation, fixed_power
 from pymc_star.core.transformations.base import is_symbolic
 from pymc_star.core.transformations.box_cox import FIXED_POWERS
@@ -15,7 +15,7 @@ from pymc_star.data.columns import as_numbers
 from pymc_star.data.counts import as_bound, as_counts, warn_of_codes
 from pymc_star.data.table import as_series
 from pymc_star.distribution.variable import STARRV, Form
-from pymc_star.estimation.fitting import fit_transformation
+from pymc_star.estimation.standalone import fit_transformation
 
 
 class STAR(Discrete):
@@ -39,6 +39,9 @@ class STAR(Discrete):
         needs data is estimated once from `observed`, and then frozen.
     y_max : int, optional
         The largest possible count. It may be an array with a bound for each element.
+    y_min : int, optional
+        The smallest possible count, which every z below g(y_min + 1) gives. With 1, this is the
+        positive part of a hurdle model.
 
     Examples
     --------
@@ -60,20 +63,21 @@ class STAR(Discrete):
         transformation: Transformation | str,
         y_max: Any = None,
         *,
+        y_min: int = 0,
         observed: Any = None,
         **kwargs: Any,
     ) -> Any:
         if observed is not None:
             if not is_symbolic(observed):
                 observed = _as_floats(observed, name)
-            y = checked_counts(observed, name, y_max)
+            y = checked_counts(observed, name, y_max, y_min)
             if not is_symbolic(observed) and np.isnan(observed).any():
                 observed = np.ma.masked_array(np.nan_to_num(observed), np.isnan(observed))
             if isinstance(transformation, str) and transformation not in FIXED_POWERS:
                 bound = None if is_symbolic(y_max) or np.ndim(y_max) else y_max
-                transformation = fit_transformation(transformation, y, y_max=bound)
+                transformation = fit_transformation(transformation, y, y_max=bound, y_min=y_min)
         return super().__new__(
-            cls, name, mu, sigma, transformation, y_max, observed=observed, **kwargs
+            cls, name, mu, sigma, transformation, y_max, y_min=y_min, observed=observed, **kwargs
         )
 
     @classmethod
@@ -83,6 +87,8 @@ class STAR(Discrete):
         sigma: Any,
         transformation: Transformation | str,
         y_max: Any = None,
+        *,
+        y_min: int = 0,
         **kwargs: Any,
     ) -> Any:
         """The distribution outside a model, for `pm.Censored`, `pm.Mixture` or `pm.logp`."""
@@ -95,7 +101,11 @@ class STAR(Discrete):
                     f"here. Pass fit_transformation({g!r}, y) instead."
                 )
             g = fixed_power(g)
-        return super().dist([Form(g), mu, sigma, _bounds(y_max), *g.parameters], **kwargs)
+        y_max, extras = _bounds(y_max), {"y_min": y_min} if check_whole("y_min", y_min, 0) else {}
+        if not is_symbolic(y_max) and np.any(y_max <= y_min):
+            raise ValueError(f"y_min={y_min} must be below y_max={np.min(y_max):.0f}.")
+        form = Form(g, tuple(extras))
+        return super().dist([form, mu, sigma, y_max, *g.parameters, *extras.values()], **kwargs)
 
 
 def _bounds(y_max: Any) -> Any:
@@ -109,7 +119,7 @@ def _as_floats(observed: Any, name: str) -> Array:
     return as_numbers(as_series(flat, label), label).reshape(np.shape(observed))
 
 
-def checked_counts(observed: Any, name: str, y_max: Any) -> Array:
+def checked_counts(observed: Any, name: str, y_max: Any, y_min: int = 0) -> Array:
     """The observed counts that are not missing. PyMC would truncate fractions without a word."""
     label = f"The observed data of {name!r}"
     while is_symbolic(observed):
@@ -127,7 +137,7 @@ def checked_counts(observed: Any, name: str, y_max: Any) -> Array:
             exceeded[0],
             codes_option=False,
         )
-    y = as_counts(values[~np.isnan(values)], label, np.inf, codes_option=False)
+    y = as_counts(values[~np.isnan(values)], label, np.inf, y_min, codes_option=False)
     if not is_symbolic(y_max):
         warn_of_codes(y, label, float(np.max(bounds, initial=0)), codes_option=False)
     return y

@@ -19,19 +19,23 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.scalar import Cast
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_star.core.cells import Cells
 from pymc_star.core.predictive import LARGEST_COUNT
 from pymc_star.core.transformations import Transformation
 from pymc_star.core.transformations.base import HUGE, as_float
 from pymc_star.distribution.compat import draw
 from pymc_star.distribution.tensor_math import log_cell, log_upper_tail, upper_quantile
 
+LONGEST_TABLE = 400  # up to this bound, g is evaluated once a count, not once a row
 _RULES = "sigma > 0, lam >= 0, cut points increasing"
 
 
 class Form(NamedTuple):
     """What is fixed about a variable: the class and knots of g, and which extras it has.
 
-    The extras are `weight`, the number of times that each observation counts.
+    The extras are `y_min`; `weight`, the number of times that each observation counts; `gate`, for
+    a hurdle that is passed with probability Phi(gate); and `edge`, `width` and `side`, the cells
+    of observed counts that are known not to change.
     """
 
     g: Transformation
@@ -73,12 +77,16 @@ class STARRV(SymbolicRandomVariable):
         if rv_size_is_none(size):
             size = implicit_size_from_params(*values, ndims_params=form.dimensions)
         inner = [value.type() for value in values]
-        mu, sigma, y_max, g, _ = form.unpack(inner)
+        mu, sigma, y_max, g, extras = form.unpack(inner)
         next_rng, z = draw(pt.random.normal, rng, size, mu, sigma)
+        count = g.count(z, y_max, extras.get("y_min"))
+        if "gate" in extras:
+            next_rng, passes = draw(pt.random.normal, next_rng, size, extras["gate"], np.float64(1))
+            count = count * (passes > 0)
         cores = ",".join("(k)" if dimension else "()" for dimension in form.dimensions)
         op = cls(
             inputs=[rng, size, *inner],
-            outputs=[next_rng, _as_count(g.count(z, y_max), z)],
+            outputs=[next_rng, _as_count(count, z)],
             extended_signature=f"[rng],[size],{cores}->[rng],()",
             form=form._replace(g=g.replace(*[None] * len(g.dimensions))),
         )
@@ -104,7 +112,10 @@ class _Law:
 
     def __init__(self, op: STARRV, rng: Any, size: Any, *parameters: Any) -> None:
         self.mu, self.sigma, self.y_max, self.g, self.extras = op.form.unpack(parameters)
-        cores = zip([self.y_max, *self.g.parameters], [0, *self.g.dimensions.values()], strict=True)
+        self.y_min, self.gate = self.extras.get("y_min"), self.extras.get("gate")
+        self.least = 0.0 if self.y_min is None else self.y_min
+        shared = [self.y_max, pt.as_tensor_variable(self.least), *self.g.parameters]
+        cores = zip(shared, [0, 0, *self.g.dimensions.values()], strict=True)
         self.is_shared = all(value.ndim == core for value, core in cores)  # by all elements
         self.valid = [self.sigma > 0, *self.g.conditions(pt)]
 
@@ -113,26 +124,59 @@ class _Law:
         inside = (k >= 1) & (k <= self.y_max) & (k < np.inf)
         return (self.g(pt.switch(inside, k, 1.0)) - self.mu) / self.sigma
 
-    def logp(self, value: Any) -> Any:
+    def count(self, z: Any) -> Any:
+        return self.g.count(z, self.y_max, self.y_min)
+
+    def _cells(self, value: Any) -> tuple[Any, Cells]:
+        """Which counts are possible, and their cells. g is evaluated as seldom as can be."""
+        if "edge" in self.extras:
+            return None, Cells(*(self.extras[name] for name in Cells._fields))
         index = None
         if isinstance(value, pt.TensorConstant) and value.ndim and self.is_shared:
-            # g is evaluated, and differentiated, once for each distinct count.
             distinct, index = np.unique(value.data, return_inverse=True)
             value, index = distinct, index.reshape(value.data.shape)
         y = as_float(_before_cast(value), pt)
-        possible = (y >= 0) & (y <= self.y_max) & (y < np.inf) & pt.eq(y, pt.floor(y))
-        cells = self.g.cells(pt.switch(possible, y, 0.0), self.y_max)
+        lowest = self.least if self.gate is None else 0.0
+        possible = (y >= lowest) & (y <= self.y_max) & (y < np.inf) & pt.eq(y, pt.floor(y))
+        y = pt.switch(possible, y, 0.0)
         if index is not None:
-            possible, cells = possible[index], cells.take(index)
-        log_p = pt.switch(possible, log_cell(cells.standardise(self.mu, self.sigma)), -np.inf)
+            return possible[index], self.g.cells(y, self.y_max, self.least).take(index)
+        is_short = (
+            isinstance(self.y_max, pt.TensorConstant)
+            and self.is_shared
+            and self.y_max.data <= LONGEST_TABLE
+        )
+        if is_short and y.ndim:
+            every = pt.as_tensor_variable(np.arange(self.y_max.data + 1.0))
+            return possible, self.g.cells(every, self.y_max, self.least).take(y.astype("int64"))
+        return possible, self.g.cells(y, self.y_max, self.least)
+
+    def logp(self, value: Any) -> Any:
+        possible, cells = self._cells(value)
+        log_p = log_cell(cells.standardise(self.mu, self.sigma))
+        if self.gate is not None:
+            is_zero = pt.eq(value, 0)
+            passing = log_cell(
+                Cells(pt.switch(is_zero, self.gate, -self.gate), pt.zeros_like(self.gate), 1)
+            )
+            log_p = passing + pt.switch(is_zero, 0.0, log_p)
+        if possible is not None:
+            log_p = pt.switch(possible, log_p, -np.inf)
         if "weight" in self.extras:
             log_p = self.extras["weight"] * log_p
-        return check_parameters(log_p, *self.valid, msg=_RULES)
+        return check_parameters(
+            log_p, *(self.valid[:1] if possible is None else self.valid), msg=_RULES
+        )
+
+    def check_plain(self, what: str) -> None:
+        if self.gate is not None:
+            raise NotImplementedError(f"The response of a model with hurdle= has no {what}.")
 
     def _log_tail(self, value: Any, sign: int, below: float, above: float) -> Any:
+        self.check_plain("log CDF")
         y = pt.floor(as_float(value, pt))
         tail = log_upper_tail(sign * self.cut(y + 1))
-        result = pt.switch(y < 0, below, pt.switch(y >= self.y_max, above, tail))
+        result = pt.switch(y < self.least, below, pt.switch(y >= self.y_max, above, tail))
         return check_parameters(result, *self.valid, msg=_RULES)
 
     def logcdf(self, value: Any) -> Any:
@@ -142,11 +186,12 @@ class _Law:
         return self._log_tail(value, 1, 0.0, -np.inf)
 
     def icdf(self, value: Any) -> Any:
+        self.check_plain("quantile function")
         # The two nudges give the count j for q = cdf(j), whichever way that was rounded.
         q = pt.clip(as_float(value, pt), 1e-300, 1.0) * (1 - 4e-16)
         z = self.mu - self.sigma * (upper_quantile(pt.log(q)) + 1e-12)
-        count = pt.switch(value >= 1, self.y_max, self.g.count(z, self.y_max))
-        count = check_icdf_value(pt.switch(value <= 0, 0.0, count), value)
+        count = pt.switch(value >= 1, self.y_max, self.count(z))
+        count = check_icdf_value(pt.switch(value <= 0, self.least, count), value)
         return check_icdf_parameters(count, *self.valid, msg=_RULES)
 
 
@@ -177,7 +222,7 @@ _icdf.register(STARRV, _dispatched(_Law.icdf))
 @_support_point.register(STARRV)
 def _median(op: STARRV, rv: Any, *inputs: Any) -> Any:
     law = _Law(op, *inputs)
-    return pt.full(inputs[1], pt.minimum(law.g.count(law.mu, law.y_max), LARGEST_COUNT), "int64")
+    return pt.full(inputs[1], pt.minimum(law.count(law.mu), LARGEST_COUNT), "int64")
 
 
 @_truncated.register(STARRV)
@@ -195,15 +240,16 @@ def _truncated_star(op: STARRV, lower: Any, upper: Any, size: Any, *inputs: Any)
     rng, outer = node.inputs[0], [*node.inputs[1:], lower, upper]
     *own, low, high = inner = [value.type() for value in outer]
     law = _Law(node.op, rng, *own)
+    law.check_plain("truncated form")
 
     first, last = pt.ceil(as_float(low, pt)), pt.minimum(pt.floor(as_float(high, pt)), law.y_max)
-    a = pt.switch(first < 1, -HUGE, law.cut(first))
+    a = pt.switch(first < law.least + 1, -HUGE, law.cut(first))
     b = pt.switch(last >= law.y_max, HUGE, law.cut(last + 1))
     sign = pt.switch(a + b < 0, -1.0, 1.0)
     near, far = (log_upper_tail(end(sign * a, sign * b)) for end in (pt.minimum, pt.maximum))
     next_rng, u = draw(pt.random.uniform, rng, own[0], np.float64(0), np.float64(1))
     z = law.mu + law.sigma * sign * upper_quantile(near + pt.log1p(u * pt.expm1(far - near)))
-    counts = _as_count(pt.clip(law.g.count(z, law.y_max), first, last), node.default_output())
+    counts = _as_count(pt.clip(law.count(z), first, last), node.default_output())
     return TruncatedRV(
         base_rv_op=node.op,
         inputs=[rng, *inner],

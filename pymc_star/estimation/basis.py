@@ -50,11 +50,11 @@ def orthonormalise(X: Array, weights: Array | None, names: list[str]) -> Basis:
     def scaled(rows: slice) -> Array:
         return X[rows] * np.sqrt(share[rows, None])
 
-    def products(rows: slice) -> list[Array]:
+    def products(rows: slice) -> dict[str, Array]:
         part = X[rows] if weights is None else scaled(rows)
-        return [part.T @ part, share[rows] @ X[rows]]
+        return {"gram": part.T @ part, "means": share[rows] @ X[rows]}
 
-    gram, means = sum_over_blocks(products, n)
+    gram, means = sum_over_blocks(products, n).values()
     gram /= n if weights is None else 1
     size = np.sqrt(np.diag(gram))
     size[size == 0] = 1

@@ -14,7 +14,8 @@ from pymc_star.estimation.newton import (
     change_lam,
     newton,
 )
-from pymc_star.estimation.objective import Objective, Point
+from pymc_star.estimation.objective import Objective
+from pymc_star.estimation.parameters import Parameters
 
 MAX_ITER = 20_000
 TOLERANCE = 1e-9  # the estimated distance to the fixed point, in SDs
@@ -57,14 +58,15 @@ class Settling:
         return bool(change < rounding or (0 < rate < 1 and change / (1 - rate) < self.tolerance))
 
 
-def _improve_shape(objective: Objective, point: Point) -> Point:
+def _improve_shape(objective: Objective, point: Parameters) -> Parameters:
     """One Newton step in g's own parameters, which keeps the likelihood rising (as in ECME)."""
-    at = len(point.beta) + 1
     if not isinstance(objective.family, BoxCoxFamily):
         directions = objective.directions()
-        return newton(objective, point, directions[:, directions[at:].any(axis=0)], 1).point
+        return newton(
+            objective, point, directions[:, directions[objective.layout["shape"]].any(axis=0)], 1
+        ).point
 
-    def value(change: float) -> tuple[float, Point]:
+    def value(change: float) -> tuple[float, Parameters]:
         trial = change_lam(objective, point, point.shape[0] + change)
         latent = objective.latent(trial)
         case = objective.data.case_weights
@@ -85,17 +87,19 @@ def _improve_shape(objective: Objective, point: Point) -> Point:
     return point
 
 
-def fit_em(objective: Objective, point: Point, max_iter: int = MAX_ITER) -> tuple[Solution, Array]:
+def fit_em(
+    objective: Objective, point: Parameters, max_iter: int = MAX_ITER
+) -> tuple[Solution, Array]:
     """The fit from `point`, and the log-likelihood there and after each iteration."""
     data = objective.data
     offset = 0.0 if data.offset is None else data.offset
     precision = 1.0 if data.precision is None else data.precision
-    beta, sigma, _ = point
+    beta = point.mean
 
     def learn(z: Array) -> Array:
         nonlocal beta
         # Regressing the residual spares the rounding error of a large mean.
-        beta = point.beta + objective.basis.project(data.X, z - mu, data.weights)
+        beta = point.mean + objective.basis.project(data.X, z - mu, data.weights)
         return data.X @ beta + offset
 
     trace, settled, converged = [], Settling(), False
@@ -104,7 +108,9 @@ def fit_em(objective: Objective, point: Point, max_iter: int = MAX_ITER) -> tupl
         cells, before = objective.cells(point.shape).take(objective.table.codes), (mu, point.sigma)
         update = em_step(cells, mu, point.sigma, learn, data.case_weights, precision)
         trace.append(update.loglik + objective.family.log_prior(point.shape))
-        point = Point(beta, update.sigma if objective.sigma_is_free else sigma, point.shape)
+        point = point.replace(
+            mean=beta, sigma=update.sigma if objective.sigma_is_free else point.sigma
+        )
         mu = update.mu
         if objective.family.size:
             point = _improve_shape(objective, point)

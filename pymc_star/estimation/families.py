@@ -8,6 +8,8 @@ import numpy as np
 from pymc_star.core.common import Array
 from pymc_star.core.transformations import BoxCox, Transformation
 
+Bounds = tuple[float, float]  # y_max and y_min
+
 
 class ShapeDerivatives(NamedTuple):
     """Derivatives of the cells of the distinct counts in the shape parameters."""
@@ -35,10 +37,15 @@ class Family:
         return self.g
 
     def derivatives(
-        self, shape: Array, counts: Array, y_max: float, by_edge: Array, by_width: Array
+        self, shape: Array, counts: Array, bounds: Bounds, by_edge: Array, by_width: Array
     ) -> ShapeDerivatives:
         empty = np.empty((len(counts), 0))
         return ShapeDerivatives(empty, empty, np.empty((0, 0)))
+
+    def cut_gradient(self, shape: Array, counts: Array) -> Array:
+        """The derivatives of g(j) in the shape parameters, a row for each j."""
+        zero = np.zeros(len(counts))
+        return self.derivatives(shape, counts, (np.inf, 0.0), zero, zero).edge
 
     def log_prior(self, shape: Any) -> Any:
         """The penalty that is added to the log-likelihood."""
@@ -59,15 +66,17 @@ class BoxCoxFamily(Family):
         self.pivot = pivot
 
     def transformation(self, shape: Any) -> Transformation:
+        if shape.ndim > 1:  # a row for each of many draws
+            return self.g.replace(shape)
         return self.g.replace(shape[0] if not isinstance(shape, np.ndarray) else float(shape[0]))
 
     def derivatives(
-        self, shape: Array, counts: Array, y_max: float, by_edge: Array, by_width: Array
+        self, shape: Array, counts: Array, bounds: Bounds, by_edge: Array, by_width: Array
     ) -> ShapeDerivatives:
         def cells(lam: Array) -> Array:
-            return np.stack(self.g.replace(lam).cells(counts, y_max)[:2], axis=1)
+            return np.stack(self.g.replace(lam).cells(counts, *bounds)[:2], axis=1)
 
-        _, first, second = in_lam(cells, shape[0], counts[-1])
+        _, first, second = in_lam(cells, shape[0], counts.max())
         curvature = by_edge @ second[0] + by_width @ second[1]
         return ShapeDerivatives(first[0][:, None], first[1][:, None], np.array([[curvature]]))
 

@@ -1,166 +1,180 @@
-"""From a data set and a choice of transformation to the objective and its maximum."""
+"""From one part's data and a choice of transformation to the objective and its maximum."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymc_star.core.common import Array, check_choice, listing
-from pymc_star.core.transformations import NAMES, BoxCox, Transformation, fixed_power
+from pymc_star.core.common import Array
+from pymc_star.core.transformations import BoxCox, Transformation, fixed_power
 from pymc_star.core.transformations.box_cox import FIXED_POWERS
-from pymc_star.core.transformations.marginal import MARGINAL, Tally, marginal_transformation, tally
-from pymc_star.data.counts import as_bound, check_varies
+from pymc_star.core.transformations.marginal import Tally, marginal_transformation, tally
 from pymc_star.data.dataset import Dataset
-from pymc_star.data.options import Options
-from pymc_star.data.reading import read_arrays, read_counts
+from pymc_star.estimation.basis import RankError
+from pymc_star.estimation.boundedness import NoMaximumError, check_spread
 from pymc_star.estimation.families import BoxCoxFamily, Family
 from pymc_star.estimation.joint import fit_joint
+from pymc_star.estimation.mixed import GroupObjective, rough_fit, settled
 from pymc_star.estimation.newton import (
     MAX_ITER,
-    NoMaximumError,
     Solution,
     least_squares_start,
     maximise,
     starting_point,
 )
-from pymc_star.estimation.objective import Objective, Point
+from pymc_star.estimation.objective import Evaluation, Objective
+from pymc_star.estimation.parameters import Parameters
+from pymc_star.estimation.quadrature import TOLERANCES
+
+PROBIT = Family(fixed_power("identity"))  # its one cut point is 0
 
 
-def _n_edges(table: Tally, y_max: float) -> int:
+@dataclass(frozen=True)
+class Maximum:
+    """One part of a model at its estimate."""
+
+    objective: Objective
+    solution: Solution
+
+    @classmethod
+    def at(cls, data: Dataset, family: Family, point: Parameters) -> "Maximum":
+        objective = Objective.of(data, family)
+        if data.groups:
+            objective = GroupObjective.around(objective)
+            objective = objective.refined(point, TOLERANCES[len(objective.U)])[0]
+        return cls(objective, Solution(point, objective.evaluate(point), True, 0))
+
+    @property
+    def point(self) -> Parameters:
+        return self.solution.point
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.solution.evaluation
+
+    @property
+    def llf(self) -> float:
+        return float(self.solution.value - self.objective.family.log_prior(self.point.shape))
+
+    @cached_property
+    def step_root(self) -> Array:
+        """L such that L @ L.T is the inverse information of the free step coordinates.
+
+        At an end of its range the log-likelihood need not curve down in lam, nor in a variance at
+        0. Those are then held.
+        """
+        groups = self.objective.layout["groups"]
+        for lam, with_groups in ((True, True), (False, True), (True, False), (False, False)):
+            directions = self.objective.directions(lam=lam)
+            directions = directions[:, with_groups | ~directions[groups].any(axis=0)]
+            information = directions.T @ self.evaluation.information @ directions
+            try:
+                return directions @ np.linalg.inv(np.linalg.cholesky(information)).T
+            except np.linalg.LinAlgError:
+                continue
+        return directions * np.nan
+
+    @property
+    def root(self) -> Array:
+        """The same for the parameters. A root keeps digits that collinear columns would lose."""
+        return self.objective.jacobian(self.point) @ self.step_root
+
+    @property
+    def df(self) -> float:
+        """The number of parameters, less what the penalty holds back."""
+        objective = self.objective
+        stiffness = objective.family.prior_derivatives(self.point.shape)[1]
+        if stiffness.any():
+            variances = (self.step_root[objective.layout["shape"]] ** 2).sum(axis=1)
+            held = int(objective.free[objective.layout["groups"]].sum())
+            held *= not self.step_root[objective.layout["groups"]].any()
+            return float(self.step_root.shape[1] + held - stiffness @ variances)
+        return int(objective.free.sum()) + objective.family.g.df
+
+    @property
+    def transformation(self) -> Transformation:
+        """g, with the degrees of freedom that it took beyond location and scale."""
+        objective = self.objective
+        others = objective.free[objective.layout.positions("mean", "scale", "groups")].sum()
+        df = self.df - int(others) - (not objective.data.is_binary)
+        return objective.family.transformation(self.point.shape).replace(df=max(df, 0))
+
+
+def _n_edges(table: Tally, data: Dataset) -> int:
     """How many cut points the observed counts touch. Two of them only set location and scale."""
     edges = np.union1d(table.counts, table.counts + 1)
-    return int(((edges >= 1) & (edges <= y_max)).sum())
+    return int(((edges > data.y_min) & (edges <= data.y_max)).sum())
 
 
-def choose_family(data: Dataset, transformation: Any, table: Tally) -> Family:
+def choose_family(data: Dataset, transformation: Any, table: Tally, n: int | None = None) -> Family:
     """The family to maximise over. For `joint` it is that of `np`, from which the fit starts."""
-    if isinstance(transformation, Transformation):
+    if isinstance(transformation, Transformation) and data.role != "hurdle":
         return Family(transformation)
-    if data.y_max == 1:
-        return Family(fixed_power("identity"))  # the one cut point is 0, as in a probit model
+    if data.is_binary or len(table.counts) == 1:
+        return PROBIT
     if transformation in FIXED_POWERS:
         return Family(fixed_power(transformation))
     if transformation == "box-cox":
-        if _n_edges(table, data.y_max) <= 2:
+        if _n_edges(table, data) <= 2:
             return Family(BoxCox(1))
         logs = np.log(np.maximum(table.counts + 0.5, 1))
         return BoxCoxFamily(float(np.exp(np.average(logs, weights=table.totals))))
     name = "np" if transformation == "joint" else transformation
-    unbiased = data.weighting in (None, "frequency")
-    return Family(marginal_transformation(name, table, data.nobs, unbiased=unbiased))
+    options: dict[str, Any] = {"unbiased": data.counts_people, "y_min": data.y_min}
+    return Family(marginal_transformation(name, table, n or data.nobs, **options))
 
 
 def first_shape(family: Family) -> Array:
     return np.full(family.size, 0.5)
 
 
-def _check_spread(data: Dataset, table: Tally) -> None:
-    """Two patterns of counts leave sigma without an estimate, whatever the predictors."""
-    counts = table.counts
-    if data.y_max == 1 or len(counts) > 2 or data.offset is not None:
-        return
-    if counts[1] - counts[0] == 1 or (counts[0] == 0 and counts[1] == data.y_max):
-        raise NoMaximumError(
-            f"The likelihood has no finite maximum: the response {data.response!r} takes "
-            f"only the values {listing(counts)}, which say nothing about sigma. Code it as 0 and 1 "
-            "and pass y_max=1 for a probit model, or use sample()."
-        )
+def estimate(data: Dataset, transformation: Any, max_iter: int = MAX_ITER) -> Maximum:
+    """Maximum likelihood by Newton's method, for one part."""
+    try:
+        return _estimate(data, transformation, max_iter)
+    except (NoMaximumError, RankError) as error:
+        where = {"hurdle": "In the hurdle", "positive": "Among the positive counts"}.get(data.role)
+        if where is None:
+            raise
+        raise type(error)(f"{where}: {error}") from None
 
 
-def estimate(
-    data: Dataset, transformation: Any, max_iter: int = MAX_ITER
-) -> tuple[Objective, Solution]:
-    """Maximum likelihood by Newton's method."""
+def _estimate(data: Dataset, transformation: Any, max_iter: int) -> Maximum:
     table = tally(data.y, data.weights)
-    objective = Objective.of(data, choose_family(data, transformation, table), table)
-    _check_spread(data, table)
-    start = starting_point(objective, first_shape(objective.family))
-    if transformation == "joint" and data.y_max > 1:
+    pooled = Objective.of(
+        replace(data, groups=()) if data.groups else data,
+        choose_family(data, transformation, table),
+        table,
+    )
+    check_spread(data, table.counts)
+    objective, start = pooled, starting_point(pooled, first_shape(pooled.family))
+    if data.groups:
+        objective, start = rough_fit(
+            replace(pooled, data=data), maximise(pooled, start, precision=0.03).point
+        )
+    if transformation == "joint" and not data.is_binary:
         pilot = maximise(objective, start).point
-        return fit_joint(objective, pilot, _n_edges(table, data.y_max) > 2, max_iter)
-    return objective, maximise(objective, start, max_iter=max_iter)
+        objective, solution = fit_joint(objective, pilot, _n_edges(table, data) > 2, max_iter)
+    else:
+        solution = maximise(objective, start, max_iter=max_iter)
+    if isinstance(objective, GroupObjective):
+        objective, solution = settled(objective, solution, max_iter)
+    if not 1e-150 < solution.point.sigma < 1e150:
+        raise ValueError(
+            "sigma is the SD where the predictors of sigma= are 0, which is too far from the data "
+            "for a number to hold it. Centre them, as in center(year)."
+        )
+    return Maximum(objective, solution)
 
 
-def marginal_fit(data: Dataset, transformation: Any) -> tuple[Objective, Point]:
+def marginal_fit(data: Dataset, transformation: Any) -> tuple[Objective, Parameters]:
     """The fit of an intercept alone, or a least-squares guess where even that has no maximum."""
     data = data.with_design(np.ones((len(data.y), 1)), ["Intercept"])
     try:
-        objective, solution = estimate(data, transformation)
+        found = estimate(data, transformation)
     except NoMaximumError:
-        objective = Objective.of(
-            data, choose_family(data, transformation, tally(data.y, data.weights))
-        )
-        return objective, least_squares_start(objective, first_shape(objective.family))
-    return objective, solution.point
-
-
-def effective_df(objective: Objective, solution: Solution) -> float:
-    """The number of parameters, less what the penalty holds back."""
-    directions = objective.directions()
-    df = directions.shape[1] + objective.family.g.df
-    stiffness = objective.family.prior_derivatives(solution.point.shape)[1]
-    if stiffness.any():
-        root = information_root(objective, solution)
-        return float(root.shape[1] - stiffness @ (root[-len(stiffness) :] ** 2).sum(axis=1))
-    return df
-
-
-def information_root(objective: Objective, solution: Solution) -> Array:
-    """L such that L @ L.T is the inverse information of the free parameters.
-
-    With lam at an end of its range the log-likelihood need not curve down in it; lam is then held.
-    """
-    for lam in (True, False):
-        directions = objective.directions(lam=lam)
-        information = directions.T @ solution.evaluation.information @ directions
-        try:
-            return directions @ np.linalg.inv(np.linalg.cholesky(information)).T
-        except np.linalg.LinAlgError:
-            continue
-    return directions * np.nan
-
-
-def fitted_transformation(objective: Objective, solution: Solution) -> Transformation:
-    """g at the maximum, with the degrees of freedom that it took beyond location and scale."""
-    df = effective_df(objective, solution) - len(solution.point.beta) - (objective.data.y_max > 1)
-    return objective.family.transformation(solution.point.shape).replace(df=max(df, 0))
-
-
-def fit_transformation(
-    name: str, y: Any, weights: Any = None, scale: str = "counts", *, y_max: int | None = None
-) -> Transformation:
-    """Estimate a transformation from counts alone, for use in `STAR` or `Regression`.
-
-    Parameters
-    ----------
-    name : str
-        `"np"`, `"pois"`, `"neg-bin"`, `"identity"`, `"sqrt"`, `"log"`, `"box-cox"` or `"joint"`.
-        The last two are fitted by a model with an intercept alone. To estimate them together with
-        predictors, use `Regression` and take `fit.transformation`.
-    y : array
-        The counts. Missing values are left out.
-    weights : array, optional
-        Sampling or precision weights, of any scale.
-    scale : {"counts", "standard"}
-        For `"np"`, `"pois"` and `"neg-bin"`: whether the latent variable has the mean and SD of y,
-        or 0 and 1 as in countSTAR.
-    y_max : int, optional
-        The largest possible count, which matters to `"box-cox"` and `"joint"`.
-
-    Returns
-    -------
-    Transformation
-        Immutable, with `g(t)` and `g.inverse(z)`.
-    """
-    check_choice("transformation", name, NAMES)
-    check_choice("scale", scale, ("counts", "standard"))
-    y, weights = read_counts(y, weights, as_bound(y_max))
-    if name in FIXED_POWERS:
-        return fixed_power(name)
-    check_varies(y, "y")
-    if name in MARGINAL:
-        options = {"unbiased": weights is None, "standard": scale == "standard"}
-        return marginal_transformation(name, tally(y, weights), len(y), **options)
-    if name == "joint" and scale == "standard":
-        raise ValueError("scale='standard' is countSTAR's, which has no 'joint'. Use 'counts'.")
-    data = read_arrays(y, np.ones((len(y), 1)), Options(y_max=y_max, sampling_weights=weights))
-    return fitted_transformation(*estimate(data, name))
+        family = choose_family(data, transformation, tally(data.y, data.weights))
+        objective = Objective.of(data, family)
+        return objective, least_squares_start(objective, first_shape(family))
+    return found.objective, found.point

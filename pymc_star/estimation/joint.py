@@ -19,7 +19,8 @@ from pymc_star.core.transformations.marginal import tally
 from pymc_star.core.transformations.piecewise import segment_rise
 from pymc_star.estimation.joint_family import LEADING, JointFamily
 from pymc_star.estimation.newton import MAX_ITER, Solution, convex_information, maximise
-from pymc_star.estimation.objective import Objective, Point
+from pymc_star.estimation.objective import Objective
+from pymc_star.estimation.parameters import Parameters
 
 EVIDENCE = 3.0
 MOST_HEAPS = 200  # counts with an effect of their own
@@ -30,7 +31,7 @@ ROUGH = 3e-3  # precision of the fits that only guide the choices
 
 
 def fit_joint(
-    base: Objective, pilot: Point, free_lam: bool, max_iter: int = MAX_ITER
+    base: Objective, pilot: Parameters, free_lam: bool, max_iter: int = MAX_ITER
 ) -> tuple[Objective, Solution]:
     """Fit from `pilot`, the maximum under `np`, which also sets the location and the scale."""
     objective, start = _box_cox_stage(base, pilot, free_lam)
@@ -44,13 +45,13 @@ def fit_joint(
     anchored = {"lam_centre": float(point.shape[0])}
     if len(strength):
         objective = replace(objective, family=(family := replace(family, **anchored)))
-        point = point._replace(shape=np.append(point.shape, heaps))
+        point = point.replace(shape=np.append(point.shape, heaps))
         point = maximise(objective, point, precision=ROUGH).point
 
     # Offer the smooth terms at unit prior SD, and scale them to the SD that the data prefer.
     own = slice(LEADING, LEADING + bends.shape[1])
     offered = replace(objective, family=replace(family, smooth=bends))
-    bent = point._replace(shape=np.insert(point.shape, LEADING, np.zeros(bends.shape[1])))
+    bent = point.replace(shape=np.insert(point.shape, LEADING, np.zeros(bends.shape[1])))
     sd, evidence = _choose_smoothness(offered, bent, own)
     if evidence > EVIDENCE:
         # The approximation is better at the bent curve, so it is made again there.
@@ -76,54 +77,58 @@ def _relax_ends(objective: Objective, shape: Array, curve: Transformation) -> Ob
     g, smallest, last = family.transformation(shape), objective.table.counts[0], family.knots[-1]
     above = curve.cells(last, np.inf).width / g.cells(last, np.inf).width
     below = 1.0
-    if smallest > 1:
-        below = (curve(smallest) - curve(1)) / (g(smallest) - g(1))
+    if smallest > (first := family.knots[0]):
+        below = (curve(smallest) - curve(first)) / (g(smallest) - g(first))
     ends = tuple(float(np.log(min(ratio, 1))) for ratio in (below, above))
     return replace(objective, family=replace(family, ends=ends))
 
 
-def _box_cox_stage(base: Objective, pilot: Point, free_lam: bool) -> tuple[Objective, Point]:
+def _box_cox_stage(
+    base: Objective, pilot: Parameters, free_lam: bool
+) -> tuple[Objective, Parameters]:
     """The family without extras, started at the Box-Cox curve that is closest to `np`'s."""
     counts, totals, _ = base.table
-    positive = counts > 0
+    positive, unit = counts > base.data.y_min, base.typical_sd(pilot)
     t, weights = counts[positive], totals[positive] / totals[positive].sum()
     pivot = float(t[np.searchsorted(np.cumsum(weights), 0.5)])
     g = base.family.g
     family = JointFamily(
-        knots=np.unique([1.0, pivot]),
+        knots=np.unique([base.data.y_min + 1.0, pivot]),
         pivot=pivot,
         level=float(g(pivot)),
-        unit=pilot.sigma,
+        unit=unit,
         free_lam=free_lam,
         free_shift=not base.basis.has_constant,
-        smooth=np.empty((1 + (pivot > 1), 0)),
+        smooth=np.empty((1 + (pivot > base.data.y_min + 1), 0)),
         strength=np.empty(0),
     )
     t, weights = np.append(t, t + 1), np.tile(weights, 2)
-    target = (g(t) - family.level) / pilot.sigma
+    target = (g(t) - family.level) / unit
     lams = np.linspace(0, 1.5, 7) if free_lam else np.ones(1)
     curves = segment_rise(t, pivot, lams[:, None], np) / pivot
     products, squares = (curves * target) @ weights, curves**2 @ weights
     best = (products**2 / squares).argmax()
     shape = np.array([lams[best], 0.0, np.log(products[best] / squares[best])])
-    return replace(base, family=family), pilot._replace(shape=shape)
+    return replace(base, family=family), pilot.replace(shape=shape)
 
 
 def _choose_heaps(
-    objective: Objective, point: Point, family: JointFamily
+    objective: Objective, point: Parameters, family: JointFamily
 ) -> tuple[Array, Array, Array]:
     """The knots, and the prior strength and starting value of each heap effect (maybe none)."""
     data, latent = objective.data, objective.latent(point)
     # Unequal sampling weights would pass for repeats, so ties are counted in observations.
     counts, seen, _ = tally(data.y, data.frequencies)
-    starts = np.unique(np.concatenate([[0, 1], counts, np.minimum(counts + 1, data.y_max)]))
+    starts = np.unique(
+        np.concatenate([[data.y_min, data.y_min + 1], counts, np.minimum(counts + 1, data.y_max)])
+    )
     shares = np.maximum(latent.shares(starts, data.frequencies), 1e-300)
-    closed = (counts > 0) & (counts < data.y_max)
+    closed = (counts > data.y_min) & (counts < data.y_max)
     inside = shares[1:-1].sum() if starts[-1] == data.y_max else shares[1:].sum()
     counts, seen = counts[closed], seen[closed]
     expected = shares[np.searchsorted(starts, counts)] / max(inside, 1e-300)
 
-    marks = [np.array([1.0, family.pivot]), _smooth_knots(objective)]
+    marks = [np.array([data.y_min + 1.0, family.pivot]), _smooth_knots(objective)]
     concentration = _concentration(seen, expected)
     if concentration is None:
         return np.unique(np.concatenate(marks)), np.empty(0), np.empty(0)
@@ -135,7 +140,7 @@ def _choose_heaps(
         chosen = chosen[seen[chosen] > 1]
     knots = np.unique(np.concatenate([*marks, counts[chosen], counts[chosen] + 1]))
 
-    mass = latent.shares(np.append(0, knots), data.frequencies)[1:-1] / inside
+    mass = latent.shares(np.append(data.y_min, knots), data.frequencies)[1:-1] / inside
     observed = np.bincount(locate(knots, counts, np), seen, len(knots))[:-1]
     is_heap = (np.diff(knots) == 1) & (observed > 1)
     # A weak prior on an outermost count would let it take all the probability beyond itself.
@@ -172,7 +177,9 @@ def _ranks(objective: Objective, t: Array) -> Array:
 def _smooth_knots(objective: Objective) -> Array:
     """Counts evenly spaced in rank, from the smallest positive one to just past the largest."""
     counts = objective.table.counts
-    t = np.unique(np.clip(np.append(counts, counts[-1] + 1), 1, objective.data.y_max))
+    t = np.unique(
+        np.clip(np.append(counts, counts[-1] + 1), objective.data.y_min + 1, objective.data.y_max)
+    )
     ranks = _ranks(objective, t)
     picks = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], SMOOTH_SEGMENTS + 1))
     return t[np.minimum(picks, len(t) - 1)]
@@ -187,13 +194,13 @@ def _smooth_basis(objective: Objective, knots: Array) -> Array:
     return np.cos(np.pi * np.outer(x, k)) / k**1.5
 
 
-def _choose_smoothness(objective: Objective, point: Point, part: slice) -> tuple[float, float]:
+def _choose_smoothness(objective: Objective, point: Parameters, part: slice) -> tuple[float, float]:
     """The prior SD of the smooth terms and its log Bayes factor, by Laplace's approximation."""
     if not (terms := part.stop - part.start):
         return 0.0, 0.0
     here, kish = objective.evaluate(point), objective.data.kish
     information = convex_information(here)
-    own = len(point.beta) + 1 + LEADING + np.arange(terms)
+    own = objective.layout.at("shape") + LEADING + np.arange(terms)
     at_end = point.shape[0] in LAM_RANGE
     rest = np.setdiff1d(objective.directions(lam=not at_end).argmax(axis=0), own)
     pull = np.linalg.lstsq(information[np.ix_(rest, rest)], information[np.ix_(rest, own)])[0]

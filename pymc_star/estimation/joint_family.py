@@ -19,7 +19,7 @@ from pymc_star.core.transformations import BoxCox, Segmented, Transformation
 from pymc_star.core.transformations.base import locate, namespace
 from pymc_star.core.transformations.box_cox import box_cox_step
 from pymc_star.core.transformations.piecewise import segment_rise
-from pymc_star.estimation.families import Family, ShapeDerivatives, in_lam
+from pymc_star.estimation.families import Bounds, Family, ShapeDerivatives, in_lam
 
 LEADING = 3  # lam, shift and scale
 LAM_SD = 0.1
@@ -68,21 +68,25 @@ class JointFamily(Family):
         """Scale 0 means that doubling the count at the pivot adds about sigma."""
         fixed = np.zeros(len(self.knots))
         fixed[0], fixed[-1] = self.ends
-        return xp.exp(xp.dot(self._mix, shape[2:]) + fixed) * (self.unit / self.pivot)
+        return xp.exp(shape[..., 2:] @ self._mix.T + fixed) * (self.unit / self.pivot)
 
     def transformation(self, shape: Any) -> Transformation:
-        xp, lam, knots = namespace(shape), shape[0], self.knots
+        """With a row of `shape` for each of many draws, g gives a row for each."""
+        xp, knots = namespace(shape), self.knots
+        lam, shift = (shape[0], shape[1]) if shape.ndim == 1 else (shape[:, :1], shape[:, 1:2])
         slopes = self._factors(shape, xp) * (knots / self.pivot) ** (lam - 1)
-        rises = slopes[:-1] * segment_rise(knots[1:], knots[:-1], lam, xp)
-        values = xp.concatenate([np.zeros(1), xp.cumsum(rises)])
-        values = values - values[int(np.searchsorted(knots, self.pivot))]
-        return Segmented(knots, lam, values + self.level + self.unit * shape[1], slopes)
+        rises = slopes[..., :-1] * segment_rise(knots[1:], knots[:-1], lam, xp)
+        # Each knot's value is the sum of the rises between the pivot and it.
+        each, origin = np.arange(len(knots)), int(np.searchsorted(knots, self.pivot))
+        between = (each[:-1, None] < each) * 1.0 - (each[:-1, None] < origin)
+        return Segmented(knots, lam, rises @ between + self.level + self.unit * shift, slopes)
 
     def derivatives(
-        self, shape: Array, counts: Array, y_max: float, by_edge: Array, by_width: Array
+        self, shape: Array, counts: Array, bounds: Bounds, by_edge: Array, by_width: Array
     ) -> ShapeDerivatives:
-        t, knots, K = np.maximum(counts, 1), self.knots, len(counts)
-        closed = (counts > 0) & (counts < y_max)
+        y_max, y_min = bounds
+        t, knots, K = np.maximum(counts, y_min + 1), self.knots, len(counts)
+        closed = (counts > y_min) & (counts < y_max)
         points = np.append(t, knots)
 
         def curve(lam: Array) -> Array:
@@ -126,9 +130,11 @@ class JointFamily(Family):
 
     def log_prior(self, shape: Any) -> Any:
         xp = namespace(shape)
-        smooth, heaps = shape[LEADING : self._first_heap], shape[self._first_heap :]
-        squares = (smooth**2).sum() + self._lam_precision * (shape[0] - (self.lam_centre or 0)) ** 2
-        return ((heaps - xp.expm1(heaps)) * self.strength).sum() - 0.5 * squares
+        smooth, heaps = shape[..., LEADING : self._first_heap], shape[..., self._first_heap :]
+        squares = (smooth**2).sum(axis=-1) + self._lam_precision * (
+            shape[..., 0] - (self.lam_centre or 0)
+        ) ** 2
+        return ((heaps - xp.expm1(heaps)) * self.strength).sum(axis=-1) - 0.5 * squares
 
     @property
     def _lam_precision(self) -> float:

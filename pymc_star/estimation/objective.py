@@ -1,38 +1,36 @@
-"""The log-likelihood of a regression with its derivatives, summed over blocks of rows.
+"""The log-likelihood of one part of a model with its derivatives, summed over blocks of rows.
 
-Derivatives are taken in coordinates centred on the current point. A step (delta, t, change) gives
+Derivatives are taken in coordinates centred on the current point. With s the SD of a row whose
+predictors of sigma are average, a step with the blocks (delta, t, eta, change) gives
 
-    sigma' = sigma / (1 + t),   beta' = beta + sigma' T delta,   shape' = shape + change.
+    s' = s / (1 + t),           beta' = beta + s' T delta,
+    gamma' = gamma + S eta,     shape' = shape + change,
 
-This is a linear recoding of (beta / sigma, 1 / sigma), in which the log-likelihood is concave for
-a fixed g. Centring keeps the information well conditioned whatever the size of the counts, and
-makes holding a coefficient fixed a linear constraint on delta.
+where T and S orthonormalise the designs. This is a linear recoding of (beta / s, 1 / s), in which
+the log-likelihood is concave for a fixed g and gamma. Centring keeps the information well
+conditioned whatever the size of the counts, and makes a restriction on the coefficients linear.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pymc_star.core.cells import Cells, Interval, interval
+from pymc_star.core.cells import Cells, Score, interval
 from pymc_star.core.common import Array, blocks
-from pymc_star.core.predictive import Latent
+from pymc_star.core.laws import Latent
 from pymc_star.core.transformations.marginal import Tally, tally
-from pymc_star.data.dataset import Dataset, pick
-from pymc_star.estimation.basis import Basis, orthonormalise
+from pymc_star.data.dataset import Dataset
+from pymc_star.estimation.basis import Basis, RankError, orthonormalise
 from pymc_star.estimation.blockwise import BLOCK, sum_over_blocks
-from pymc_star.estimation.families import Family
-
-
-class Point(NamedTuple):
-    beta: Array
-    sigma: float
-    shape: Array = np.empty(0)
+from pymc_star.estimation.derivatives import Block, Scores, Sums, assemble, block_sums
+from pymc_star.estimation.families import Family, ShapeDerivatives
+from pymc_star.estimation.parameters import Layout, Parameters
 
 
 class Evaluation(NamedTuple):
-    """The penalised log-likelihood at a point, with derivatives in (delta, t, shape)."""
+    """The penalised log-likelihood at a point, with derivatives in the step coordinates."""
 
     value: float
     gradient: Array
@@ -41,154 +39,230 @@ class Evaluation(NamedTuple):
     resolution: float  # the rounding error of a standardised edge
 
 
+class Spread(NamedTuple):
+    """The design of log sigma, as `(W - centre) @ S` with orthonormal columns."""
+
+    centre: Array
+    S: Array
+    design: Array
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Spread | None":
+        if (W := data.matrices.get("scale")) is None:
+            return None
+        names = data.coefficients.columns_of("scale")
+        # Without an intercept to absorb it, a probit model's SD is 1 where W is 0.
+        centre = np.average(W, axis=0, weights=data.weights) * (not data.is_binary)
+        for j in np.flatnonzero(np.ptp(W, axis=0) == 0):
+            raise RankError(
+                f"The column {names[j]!r} is the same in every row used, so it is collinear with "
+                "sigma itself. Remove it from sigma=."
+            )
+        S = orthonormalise(W - centre, data.weights, names).T
+        return cls(centre, S, (W - centre) @ S)
+
+
 @dataclass(frozen=True)
 class Objective:
     data: Dataset
     family: Family
     basis: Basis
     table: Tally
+    spread: Spread | None = None
 
     @classmethod
     def of(cls, data: Dataset, family: Family, table: Tally | None = None) -> "Objective":
-        basis = orthonormalise(data.X, data.weights, data.encoder.columns)
-        return cls(data, family, basis, table or tally(data.y, data.weights))
+        basis = orthonormalise(data.X, data.weights, data.coefficients.columns_of("mean"))
+        return cls(data, family, basis, table or tally(data.y, data.weights), Spread.of(data))
+
+    @cached_property
+    def layout(self) -> Layout:
+        scale = 0 if self.spread is None else len(self.spread.S)
+        groups = sum(
+            self.data.matrices[grouping.key].shape[1] ** 2 for grouping in self.data.groups
+        )
+        sizes = {"mean": len(self.basis.T), "sigma": 1, "scale": scale, "groups": groups}
+        return Layout(sizes | {"shape": self.family.size})
 
     @property
     def sigma_is_free(self) -> bool:
-        return self.data.y_max > 1 and not self.family.holds_sigma
+        return not (self.data.is_binary or self.family.holds_sigma)
 
-    def take(self, rows: Any) -> "Objective":
+    def take(self, rows: Any) -> Self:
         table = self.table._replace(codes=self.table.codes[rows])
-        return replace(self, data=self.data.take(rows), table=table)
+        spread = self.spread and self.spread._replace(design=self.spread.design[rows])
+        return replace(self, data=self.data.take(rows), table=table, spread=spread)
 
-    def latent(self, point: Point) -> Latent:
+    def typical_sd(self, point: Parameters) -> float:
+        return point.sigma * self._stretch(point.scale)
+
+    def _stretch(self, scale: Array) -> float:
+        return 1.0 if self.spread is None else float(np.exp(self.spread.centre @ scale))
+
+    def sharpness(self, point: Parameters, rows: Any) -> Any:
+        """The typical SD over that of each of these rows."""
+        result = 1.0 if self.data.precision is None else np.sqrt(self.data.precision[rows])
+        if self.spread is None:
+            return result
+        return result * np.exp(
+            (self.spread.centre - self.data.matrices["scale"][rows]) @ point.scale
+        )
+
+    def mu(self, point: Parameters, rows: Any = slice(None)) -> Array:
+        mu = self.data.X[rows] @ point.mean
+        return mu if self.data.offset is None else mu + self.data.offset[rows]
+
+    def latent(self, point: Parameters) -> Latent:
+        sd, data = self.typical_sd(point) / self.sharpness(point, slice(None)), self.data
         g = self.family.transformation(point.shape)
-        return self.data.rows.latent(point.beta, point.sigma, g)
+        return Latent(self.mu(point), sd, g, data.y_max, data.y_min)
 
     def cells(self, shape: Array) -> Cells:
         """The cells of the distinct counts."""
-        return self.family.transformation(shape).cells(self.table.counts, self.data.y_max)
-
-    def move(self, point: Point, step: Array) -> Point:
-        p = len(point.beta)
-        sigma = point.sigma / (1 + step[p])
-        beta = point.beta + sigma * (self.basis.T @ step[:p])
-        return Point(beta, sigma, point.shape + step[p + 1 :])
-
-    def directions(self, held: Any = (), *, lam: bool = True) -> Array:
-        """A basis of the steps that leave the coefficients `held` (and maybe lam) as they are."""
-        p = len(self.basis.T)
-        free = np.concatenate([np.ones(p, bool), [self.sigma_is_free], self.family.free])
-        free[p + 1 : p + 2] &= lam
-        result = np.eye(len(free))
-        if len(held):
-            rows = self.basis.T[list(held)]
-            rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-            result[:p, :p] = np.linalg.qr(rows.T, mode="complete")[0]
-            free[: len(held)] = False
-        return result[:, free]
-
-    def _block(self, point: Point, cells: Cells, rows: slice) -> tuple[Array, Any, Interval]:
-        """The design, root precisions and evaluated cells of some rows."""
-        part = self.data.rows.take(rows)
-        mu, sigma, _, _ = part.latent(point.beta, point.sigma, self.family.g)
-        standard = cells.take(self.table.codes[rows]).standardise(mu, sigma)
-        X = self.data.X[rows] @ self.basis.T if self.basis.delicate else self.data.X[rows]
-        return X, point.sigma / sigma, interval(standard)
+        g = self.family.transformation(shape)
+        return g.cells(self.table.counts, self.data.y_max, self.data.y_min)
 
     @property
-    def _to_basis(self) -> Array:
+    def location_basis(self) -> Array:
+        """T, for the blocks `mean` and `groups` together."""
+        return self.basis.T
+
+    def move(self, point: Parameters, step: Array) -> Parameters:
+        at = self.layout
+        sd = self.typical_sd(point) / (1 + step[at.at("sigma")])
+        scale = point.scale + (0 if self.spread is None else self.spread.S @ step[at["scale"]])
+        change = sd * (self.location_basis @ step[at.positions("mean", "groups")])
+        mean, groups = np.split(np.append(point.mean, point.groups) + change, [len(point.mean)])
+        return Parameters(
+            mean, sd / self._stretch(scale), scale, groups, point.shape + step[at["shape"]]
+        )
+
+    def tempered(self, point: Parameters, step: Array, sd: float) -> Parameters:
+        """A move of the SDs and g by at most a factor of e, and of mu in units of `sd`."""
+        at, step = self.layout, np.array(step)
+        logs, t = at.positions("sigma", "scale", "shape"), at.at("sigma")
+        step[logs] = np.clip(step[logs], -1, 1)
+        step[t] = np.expm1(step[t])
+        step[at.positions("mean", "groups")] *= sd * (1 + step[t]) / self.typical_sd(point)
+        return self.move(point, step)
+
+    def jacobian(self, point: Parameters) -> Array:
+        """The derivatives of the parameters in the step coordinates."""
+        at, result = self.layout, np.eye(self.layout.size)
+        location = at.positions("mean", "groups")
+        result[np.ix_(location, location)] = self.typical_sd(point) * self.location_basis
+        result[at["sigma"], at["sigma"]] = -point.sigma
+        if self.spread is not None:
+            result[at["scale"], at["scale"]] = self.spread.S
+            result[at["sigma"], at["scale"]] = -point.sigma * self.spread.centre @ self.spread.S
+        return result
+
+    @property
+    def free(self) -> Array:
+        """Which step coordinates are estimated."""
+        free = np.ones(self.layout.size, dtype=bool)
+        free[self.layout["sigma"]], free[self.layout["shape"]] = (
+            self.sigma_is_free,
+            self.family.free,
+        )
+        return free
+
+    def directions(self, held: Array | None = None, *, lam: bool = True) -> Array:
+        """A basis of the steps that leave `held @ coefficients` (and maybe lam) as they are."""
+        at, free, result = self.layout, self.free, np.eye(self.layout.size)
+        free[at["shape"]][:1] &= lam
+        if held is not None:
+            p, where = len(self.basis.T), at.coefficients
+            rows = held[:, :p] @ self.basis.T
+            if self.spread is not None:
+                rows = np.hstack([rows, held[:, p:] @ self.spread.S])
+            rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+            result[np.ix_(where, where)] = np.linalg.qr(rows.T, mode="complete")[0]
+            free[where[: len(held)]] = False
+        return result[:, free]
+
+    def design(self, rows: Any) -> Array:
+        """The rows of X, in the orthonormal basis if sums of squares of X would lose digits."""
+        return self.data.X[rows] @ self.basis.T if self.basis.delicate else self.data.X[rows]
+
+    @property
+    def to_basis(self) -> Array:
+        """What takes the columns of a block's `location` the rest of the way."""
         return np.eye(len(self.basis.T)) if self.basis.delicate else self.basis.T
 
-    def evaluate(self, point: Point) -> Evaluation:
-        p, q, K = len(point.beta), self.family.size, len(self.table.counts)
-        cells = self.cells(point.shape)
-
-        def block_sums(rows: slice) -> list[Any]:
-            X, root, cell = self._block(point, cells, rows)
-            codes = self.table.codes[rows] if q else None
-            return _block_sums(X, cell, root, pick(self.data.case_weights, rows), codes, K)
-
-        sums = sum_over_blocks(block_sums, len(self.data.y))
-        value, gram, mixed, scale = map(np.asarray, sums[:4])
-        T = self._to_basis
-        gradient, information = np.zeros(p + 1 + q), np.zeros((p + 1 + q, p + 1 + q))
-        gradient[:p], information[p, :p] = mixed @ T
-        gradient[p], information[p, p] = scale
-        information[:p, :p] = T.T @ gram @ T
-        curvature = np.empty((0, 0))
-        if q:
-            by_edge, by_width, ee, ew, ww, et, wt = np.asarray(sums[4]) / point.sigma
-            edge, width, curvature = self.family.derivatives(
-                point.shape, self.table.counts, self.data.y_max, by_edge, by_width
-            )
-            cross = np.asarray(sums[5]) / point.sigma
-            pull, stiffness = self.family.prior_derivatives(point.shape)
-            gradient[p + 1 :] = by_edge @ edge + by_width @ width + pull
-            information[p + 1 :, :p] = (edge.T @ cross[:K] + width.T @ cross[K:]) @ T
-            information[p + 1 :, p] = (et - by_edge) @ edge + (wt - by_width) @ width
-            inner = (edge.T * ee + width.T * ew) @ edge + (edge.T * ew + width.T * ww) @ width
-            information[p + 1 :, p + 1 :] = inner / point.sigma - curvature + np.diag(stiffness)
-            information[: p + 1, p + 1 :] = information[p + 1 :, : p + 1].T
-        information[:p, p] = information[p, :p]
-        total = float(value + self.family.log_prior(point.shape))
-        resolution = float(np.spacing(np.abs(cells.edge).max())) / point.sigma
-        return Evaluation(total, gradient, information, curvature, resolution)
-
-    def scores(self, point: Point) -> Iterator[tuple[slice, Array]]:
-        """The gradient of each row's weighted log-probability, a block at a time."""
-        zero = np.zeros(len(self.table.counts))
-        edge, width, _ = self.family.derivatives(
-            point.shape, self.table.counts, self.data.y_max, zero, zero
+    def block(self, point: Parameters, cells: Cells, rows: slice) -> Block:
+        sharpness, codes, case = (
+            self.sharpness(point, rows),
+            self.table.codes[rows],
+            self.data.case_weights,
         )
-        cells = self.cells(point.shape)
+        standard = cells.take(codes).standardise(
+            self.mu(point, rows), self.typical_sd(point) / sharpness
+        )
+        spread = None if self.spread is None else self.spread.design[rows]
+        weight = np.ones(len(codes)) if case is None else case[rows]
+        return Block(self.design(rows), spread, sharpness, weight, codes, interval(standard))
+
+    def sums(self, point: Parameters, cells: Cells, *, second: bool) -> Sums:
+        options = {"shaped": bool(self.family.size), "second": second}
+
+        def share(rows: slice) -> Sums:
+            return block_sums(self.block(point, cells, rows), len(cells.edge), **options)
+
+        return sum_over_blocks(share, len(self.data.y))
+
+    def shape_derivatives(self, point: Parameters, sums: Sums | None = None) -> ShapeDerivatives:
+        zero, sd = np.zeros(len(self.table.counts)), self.typical_sd(point)
+        by_edge, by_width = ((sums or {}).get(name, zero) / sd for name in ("edge", "width"))
+        bounds = self.data.y_max, self.data.y_min
+        return self.family.derivatives(point.shape, self.table.counts, bounds, by_edge, by_width)
+
+    def evaluate(self, point: Parameters, nearby: Evaluation | None = None) -> Evaluation:
+        """With `nearby`, the information is taken from there, which saves most of the work."""
+        at, family, cells, sd = (
+            self.layout,
+            self.family,
+            self.cells(point.shape),
+            self.typical_sd(point),
+        )
+        sums = self.sums(point, cells, second=nearby is None)
+        shape = self.shape_derivatives(point, sums) if family.size else None
+        gradient, information = assemble(sums, at, self.to_basis, shape, sd)
+        pull, stiffness = family.prior_derivatives(point.shape)
+        gradient[at["shape"]] += pull
+        value = float(sums["value"] + family.log_prior(point.shape))
+        if nearby is not None:
+            return nearby._replace(value=value, gradient=gradient)
+        assert information is not None
+        information -= sums.get("lost", 0)
+        information[at["shape"], at["shape"]] += np.diag(stiffness)
+        curvature = np.empty((0, 0)) if shape is None else shape.curvature
+        return Evaluation(
+            value,
+            gradient,
+            information,
+            curvature,
+            float(np.spacing(np.abs(cells.edge).max())) / sd,
+        )
+
+    def row_scores(self, point: Parameters) -> tuple[Score, Array | None]:
+        """The fields `by` and `groups` of `Scores`."""
+        cells, by = self.cells(point.shape), np.empty((3, len(self.data.y)))
         for rows in blocks(len(self.data.y), BLOCK):
-            X, root, cell = self._block(point, cells, rows)
-            by_shift, by_scale, by_width = _first_derivatives(cell)
-            codes = self.table.codes[rows]
-            by_shape = (edge[codes].T * by_shift + width[codes].T * by_width) * root / point.sigma
-            scores = np.vstack([-(X @ self._to_basis).T * by_shift * root, by_scale, by_shape])
-            case = pick(self.data.case_weights, rows)
-            yield rows, (scores if case is None else scores * case).T
+            block = self.block(point, cells, rows)
+            by[:, rows] = block.weight * np.array(block.cell.score())
+            by[::2, rows] *= block.sharpness
+        return Score(*by), None
 
-
-def _first_derivatives(cell: Interval) -> tuple[Array, Array, Array]:
-    """Of log P as a standardised cell is shifted, scaled about 0, or widened at its top."""
-    by_scale = cell.about_zero(-cell.mean, cell.far_density)
-    return -cell.sign * cell.mean, by_scale, cell.far_density + (cell.sign < 0) * cell.mean
-
-
-def _block_sums(
-    X: Array, cell: Interval, root: Any, case: Array | None, codes: Array | None, K: int
-) -> list[Any]:
-    """One block's share of every sum. Shares are independent, so blocks may run anywhere."""
-    weight = np.ones(len(X)) if case is None else case
-    by_shift, by_scale, by_width = _first_derivatives(cell)
-    nn, (nw, ww) = cell.shift_information, cell.width_information()
-    nt, wt = cell.about_zero(nn, nw), cell.about_zero(nw, ww)
-    once = weight * root
-    twice = once * root
-
-    sums = [
-        weight @ cell.log_p,
-        (X * (twice * nn)[:, None]).T @ X,
-        (np.array([by_shift, cell.sign * nt]) * -once) @ X,
-        np.array([by_scale, cell.about_zero(nt, wt)]) @ weight,
-    ]
-    if codes is not None:
-        from scipy.sparse import csc_array  # not needed, so not loaded, for a fixed g
-
-        # In terms of the cell's own edge and width: widening a reflected cell moves `near` too.
-        flip = cell.sign < 0
-        ew = cell.sign * nw + flip * nn
-        parts = [once * by_shift, once * by_width, twice * nn, twice * ew]
-        parts += [
-            twice * (ww + flip * (nn - 2 * nw)),
-            once * cell.sign * nt,
-            once * (wt - flip * nt),
-        ]
-        sums.append(np.array([np.bincount(codes, part, K) for part in parts]))
-        entries = np.column_stack(parts[2:4]).ravel(), np.column_stack([codes, codes + K]).ravel()
-        by_count = csc_array((*entries, np.arange(0, 2 * len(X) + 1, 2)), shape=(2 * K, len(X)))
-        sums.append(-(by_count @ X))
-    return sums
+    def scores(self, point: Parameters) -> Scores:
+        shape, sd = self.shape_derivatives(point), self.typical_sd(point)
+        spread = None if self.spread is None else self.spread.design
+        designs = (
+            self.data.X,
+            self.basis.T,
+            spread,
+            self.table.codes,
+            shape.edge / sd,
+            shape.width / sd,
+        )
+        return Scores(self.layout, *designs, *self.row_scores(point))

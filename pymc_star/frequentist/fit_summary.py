@@ -1,70 +1,122 @@
 """What the summary of a fit says."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from pymc_star.core.predictive import Latent
+from pymc_star.core.laws import Latent
 from pymc_star.core.transformations.box_cox import LAM_RANGE
 from pymc_star.core.transformations.marginal import tally
 from pymc_star.data.dataset import Dataset
+from pymc_star.data.design import SurveyDesign
 from pymc_star.estimation.families import BoxCoxFamily
 from pymc_star.estimation.joint_family import JointFamily
-from pymc_star.results.summary import Summary, data_facts, describe_transformation, number
-
-if TYPE_CHECKING:
-    from pymc_star.frequentist.fit import Fit
+from pymc_star.frequentist.estimate import Estimate
+from pymc_star.frequentist.group_tests import variance_test
+from pymc_star.results.groups import GroupSpread
+from pymc_star.results.summary import (
+    Summary,
+    data_facts,
+    describe_transformation,
+    number,
+    scale_note,
+    spread_facts,
+)
 
 _METHODS = {"newton": "Newton's method", "em": "EM", "map": "pm.find_MAP"}
 
 
-def summarise(fit: "Fit", table: pd.DataFrame, level: float, method: str) -> Summary:
-    data, found, family = fit._data, fit._found, fit._family
-    errors = np.linalg.norm(found.root[len(found.beta) :], axis=1)
+def summarise(behind: Estimate, table: pd.DataFrame, level: float, method: str) -> Summary:
+    data, found, family = behind.data, behind.found, behind.family
     facts = data_facts(data)
-    facts["Transformation"] = describe_transformation(fit.transformation, data)
+    facts["Transformation"] = describe_transformation(behind.g, data)
     if isinstance(family, BoxCoxFamily):
-        lam = found.shape[0]
-        detail = "at the end of its range" if lam in LAM_RANGE else f"SE {number(errors[1])}"
+        lam, error = found.parameters.shape[0], behind.error_of("shape")[0]
+        detail = "at the end of its range" if lam in LAM_RANGE else f"SE {number(error)}"
         facts["Transformation"] = f"box-cox, lam = {number(lam)} ({detail})"
     elif isinstance(family, JointFamily):
         facts["Transformation"] = f"{family.description}; {found.g_df:.1f} effective parameters"
-    facts["Sigma"] = f"{number(fit.sigma)} (SE {number(errors[0])})"
-    if not errors[0]:
-        facts["Sigma"] = f"{number(fit.sigma)} (held fixed, to set the scale)"
+    error = behind.error_of("sigma")[0]
+    facts["Sigma"] = f"{number(behind.sigma)} " + (
+        f"(SE {number(error)})" if error else "(held fixed, to set the scale)"
+    )
+    facts["Sigma"] += " where its predictors are 0" * ("scale" in data.encoders)
+    notes = [f"{inference_note(data, level, method)}. {scale_note(data)}"]
+    if data.groups:
+        spreads = behind.uncertainty.table(GroupSpread, 0.95)
+        facts |= spread_facts(spreads, behind.icc)
+        notes += _group_notes(behind, spreads)
     if data.is_pseudo:
-        facts["Pseudo-log-lik."] = f"{fit.llf:,.2f}"
+        facts["Pseudo-log-lik."] = f"{found.llf:,.2f}"
     else:
-        facts["Log-likelihood"] = f"{fit.llf:,.2f} (AIC {fit.aic:,.1f}, BIC {fit.bic:,.1f})"
-    outcome = "converged in" if fit.converged else "stopped after"
-    facts["Method"] = f"{_METHODS[found.method]}, {outcome} {fit.n_iter:,} iterations"
-
-    inference = f"Wald p-values and {100 * level:g}% intervals"
-    if method == "profile":
-        inference = f"Likelihood-ratio p-values and {100 * level:g}% profile intervals"
-    elif data.design is not None:
-        kind = "design-based" if data.design.n_strata > 1 else "cluster-robust"
-        inference += f", from {kind} errors and the t distribution"
-    elif data.is_pseudo:
-        inference += ", from sandwich errors"
-    notes = [f"{inference}. Coefficients are on the latent scale; effects() gives them in counts."]
-    if fit.transformation.name == "np" and (
-        miss := frequency_miss(data, data.rows.latent(*fit._draw(0)))
-    ):
-        notes.append(f"{miss} Try transformation='joint', which estimates g with the coefficients.")
-    alerts = [] if fit.converged else ["The fit did not converge. These are not the estimates."]
+        aic, bic = map(behind.criterion, ("aic", "bic"))
+        facts["Log-likelihood"] = f"{found.llf:,.2f} (AIC {aic:,.1f}, BIC {bic:,.1f})"
+    outcome = "converged in" if found.converged else "stopped after"
+    how = _METHODS[found.method] + " on adaptive quadrature" * bool(data.groups)
+    facts["Method"] = f"{how}, {outcome} {found.n_iter:,} iterations"
+    if data.outline is None:
+        notes += _fit_notes(behind)
+    else:
+        notes.append("This fit was saved without its rows.")
+    alerts = [] if found.converged else ["The fit did not converge. These are not the estimates."]
     return Summary(
         "STAR regression by maximum likelihood", facts, table, notes + data.notes, alerts
     )
+
+
+def inference_note(data: Dataset, level: float, method: str) -> str:
+    if method == "profile":
+        return f"Likelihood-ratio p-values and {100 * level:g}% profile intervals"
+    note = f"Wald p-values and {100 * level:g}% intervals"
+    if data.design_df is not None:
+        design = data.design
+        is_clustered = (
+            isinstance(design, SurveyDesign) and design.n_strata == 1 and design.fraction is None
+        )
+        kind = "cluster-robust" if is_clustered else "design-based"
+        return f"{note}, from {kind} errors and the t distribution"
+    return note + ", from sandwich errors" * data.is_pseudo
+
+
+def _group_notes(behind: Estimate, spreads: pd.DataFrame) -> list[str]:
+    notes, data = [], behind.data
+    for name, estimate in spreads["estimate"].items():
+        if name.startswith("corr(") and abs(estimate) > 1 - 1e-6:
+            notes.append(
+                f"The estimate of {name} is {estimate:.0f}, the edge of its range: fewer "
+                "effects would do."
+            )
+        elif not name.startswith("corr(") and estimate < 1e-4 * spreads["upper"][name]:
+            notes.append(
+                f"The variance of {name} is estimated at zero, the edge of its range: the groups "
+                "differ no more than chance makes them."
+            )
+    for grouping in data.groups if data.outline is None and behind.found.converged else ():
+        test = variance_test(behind, grouping, list(data.encoders[grouping.key].terms))
+        p = "< 0.001" if test.pvalue < 0.0005 else f"= {test.pvalue:.3f}"
+        notes.append(
+            f"Against no effects of {grouping.name}: likelihood ratio {test.statistic:,.1f}, p {p}."
+        )
+    return notes
+
+
+def _fit_notes(behind: Estimate) -> list[str]:
+    notes = []
+    counts = behind.maxima("This")[0]
+    if behind.g.name == "np" and (
+        miss := frequency_miss(counts.objective.data, counts.objective.latent(counts.point))
+    ):
+        notes.append(f"{miss} Try transformation='joint', which estimates g with the coefficients.")
+    return notes
 
 
 def frequency_miss(data: Dataset, latent: Latent) -> str | None:
     """Where the fitted frequencies miss the observed ones most, if chi-square rejects at 1%."""
     counts, totals, _ = tally(data.y, data.case_weights)
     common = counts[np.argsort(-totals, kind="stable")[:200]]
-    starts = np.unique(np.concatenate([[0, 1], common, np.minimum(common + 1, data.y_max)]))
+    starts = np.unique(
+        np.concatenate([[data.y_min, data.y_min + 1], common, np.minimum(common + 1, data.y_max)])
+    )
     expected = totals.sum() * latent.shares(starts, data.case_weights)
     observed = np.bincount(np.searchsorted(starts, counts, "right") - 1, totals, len(starts))
     # A count is singled out for being common, so sparse cells would show false heaps.

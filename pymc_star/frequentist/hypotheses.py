@@ -1,79 +1,84 @@
-"""Which coefficients a test concerns, and Wald's statistic for them."""
+"""From the names or equations that a user wrote to a linear restriction on the coefficients."""
 
-from typing import Any, NamedTuple
+import ast
+import re
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pymc_star.core.common import Array, suggestion
-from pymc_star.data.encoder import Encoder
+from pymc_star.data.coefficients import Coefficients
+from pymc_star.estimation.newton import Restriction
 
 
-class TestResult(NamedTuple):
-    """A joint test. The statistic is chi-square on `df`, or F if there is a `df_denom`."""
-
-    statistic: float
-    df: int
-    pvalue: float
-    method: str
-    df_denom: int | None = None
+def zero(known: Coefficients, positions: Any) -> Restriction:
+    return Restriction(np.eye(len(known.columns))[positions], np.zeros(len(positions)))
 
 
-def _key(name: str) -> frozenset[str]:
-    return frozenset("".join(str(name).replace("`", "").replace('"', "'").split()).split(":"))
-
-
-def positions(encoder: Encoder, names: Any) -> list[int]:
-    """The columns of the named terms or coefficients, however their factors are ordered."""
-    known = {name: [j] for j, name in enumerate(encoder.columns)} | encoder.terms
-    by_key = {_key(name): where for name, where in known.items()}
-    found: set[int] = set()
-    for name in [names] if isinstance(names, str) else names:
-        where = known.get(name) or by_key.get(_key(name))
-        if where is None:
-            wrapped = [term for term in encoder.terms if f"({name}" in term]
-            hint = f"Did you mean {wrapped[0]!r}?" if wrapped else suggestion(name, known)
-            raise ValueError(f"The model has no term {name!r}. {hint}")
-        found.update(where)
-    if not found:
-        raise ValueError("Name at least one term.")
-    return sorted(found)
-
-
-def removable_terms(encoder: Encoder) -> list[str]:
-    """The terms that no interaction contains, apart from the intercept."""
-    factors = {term: set(names) for term, names in encoder.factors.items()}
-    return [
-        term
-        for term, own in factors.items()
-        if own and encoder.terms[term] and not any(own < other for other in factors.values())
-    ]
-
-
-def likelihood_ratio_test(statistic: float, df: int) -> TestResult:
-    return TestResult(statistic, df, float(special.chdtrc(df, statistic)), "likelihood ratio")
-
-
-def wald_test(beta: Array, root: Array, design_df: int | None) -> TestResult:
-    """`root @ root.T` is the covariance of `beta`."""
-    df, size = len(beta), np.linalg.norm(root, axis=1)
-    solution, _, rank, _ = np.linalg.lstsq(root / size[:, None], beta / size, rcond=1e-12)
-    if rank < df or (design_df is not None and df > design_df):
+def restriction(known: Coefficients, given: Any, *, all_terms: bool = False) -> Restriction:
+    """Each item is a term, a coefficient or a variable, all 0, or equations in the coefficients."""
+    items = [given] if isinstance(given, str) else list(given)
+    equations = [i for i in items if "=" in str(i) and not (known.find(i) or known.using(i))]
+    names = [item for item in items if item not in equations]
+    rows = [row for text in equations for row in _equations(known, text)]
+    if names or not rows:
+        rows += list(np.eye(len(known.columns) + 1)[known.positions(names, all_terms=all_terms)])
+    table = np.array(rows)
+    if np.linalg.matrix_rank(table[:, :-1]) < len(table):
         raise ValueError(
-            f"The design has too few degrees of freedom ({design_df or rank}) to test {df} "
-            "coefficients at once. Test fewer."
+            f"In {given!r}, some equation has no coefficient, or repeats or contradicts the "
+            "others. Leave it out."
         )
-    statistic = float(solution @ solution)
-    if design_df is None:
-        return TestResult(statistic, df, float(special.chdtrc(df, statistic)), "Wald")
-    pvalue = float(special.fdtrc(df, design_df, statistic / df))
-    return TestResult(statistic / df, df, pvalue, "Wald F", design_df)
+    return Restriction(table[:, :-1], -table[:, -1])
 
 
-def critical_value(level: float, design_df: int | None) -> float:
-    tail = (1 - level) / 2
-    return -float(special.ndtri(tail) if design_df is None else special.stdtrit(design_df, tail))
+def _equations(known: Coefficients, text: str) -> list[Array]:
+    """Rows (r, c) that each say r @ coefficients + c = 0."""
+    single = {
+        name: where[0] for name, where in known.terms.items() if len(where) == 1 and name != "1"
+    }
+    places = single | {name: j for j, name in enumerate(known.columns)}
+    longest = "|".join(map(re.escape, sorted(places, key=len, reverse=True)))
+    code = re.sub(rf"`?(?<![\w.])({longest})(?![\w\[(])`?", lambda m: f" _{places[m[1]]} ", text)
+    unit = np.eye(len(known.columns) + 1)
 
+    def value(node: ast.expr) -> Array:
+        match node:
+            case ast.Constant(value=int(number) | float(number)):
+                return number * unit[-1]
+            case ast.Name(id=name) if re.fullmatch(r"_\d+", name) and int(name[1:]) < len(unit) - 1:
+                return unit[int(name[1:])]
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op, operand=operand):
+                return value(operand) * (-1 if isinstance(op, ast.USub) else 1)
+            case ast.BinOp(left=left, op=op, right=right):
+                a, b = value(left), value(right)
+                if isinstance(op, ast.Add | ast.Sub):
+                    return a + b if isinstance(op, ast.Add) else a - b
+                if isinstance(op, ast.Mult) and not (a[:-1].any() and b[:-1].any()):
+                    return a * b[-1] if a[:-1].any() else b * a[-1]
+                if isinstance(op, ast.Div) and b[-1] and not b[:-1].any():
+                    return a / b[-1]
+                raise ValueError(
+                    f"The hypothesis {text!r} is not linear in the coefficients. Rearrange it."
+                )
+        part = ast.unparse(node)
+        raise ValueError(
+            f"In {text!r}, {part!r} is not a coefficient. {suggestion(part, known.columns)}"
+        )
 
-def two_sided(z: Array, design_df: int | None) -> Array:
-    return 2 * (special.ndtr(-abs(z)) if design_df is None else special.stdtr(design_df, -abs(z)))
+    rows = []
+    for equation in code.split(","):
+        try:
+            sides = [
+                value(ast.parse(s.strip(), mode="eval").body) for s in re.split("==?", equation)
+            ]
+        except SyntaxError:
+            sides = []
+        if len(sides) < 2:
+            raise ValueError(
+                f"Cannot read the hypothesis {text!r}. Write equations such as 'a + b = 0', in the "
+                f"names of params. {suggestion(text, known.columns)}"
+            )
+        rows += [left - right for left, right in pairwise(sides)]
+    return rows

@@ -12,7 +12,8 @@ from pymc_star.core.common import check_choice
 from pymc_star.diagnostics.counts import frequency_table, last_count
 from pymc_star.diagnostics.subject import Subject, subject_of
 from pymc_star.plots.style import COLOURS, DARK, GREY, axes, legend, literal, series_style
-from pymc_star.results.base import Results
+from pymc_star.results.base import Result
+from pymc_star.results.prediction import fitted
 
 
 def _count_axis(ax: Axes, subject: Subject, table: pd.DataFrame) -> None:
@@ -47,6 +48,7 @@ def pmf(
     ax: Axes | None = None,
     model: Any = None,
     var_name: str | None = None,
+    conditional: bool = False,
 ) -> Axes:
     """The observed share of each count as bars, and the fitted probabilities as points.
 
@@ -60,13 +62,19 @@ def pmf(
         Of the vertical axis. The square root keeps the rest legible beside a tall bar of zeros.
     """
     check_choice("scale", scale, ("sqrt", "linear", "log"))
-    subject = subject_of(result, model, var_name)
+    subject = subject_of(result, model, var_name, conditional)
     last = last_count(subject, max_count)
     table = frequency_table(subject, last)
     curves = [("STAR", table["expected"].to_numpy() / len(subject.y))]
     for name, other in (compare or {}).items():
-        if isinstance(other, Results):
-            shares = frequency_table(subject_of(other), last)["expected"].to_numpy() / other.nobs
+        if isinstance(other, Result):
+            shares = (
+                frequency_table(
+                    subject_of(other, conditional=conditional and bool(fitted(other).data.groups)),
+                    last,
+                )["expected"].to_numpy()
+                / other.nobs
+            )
         else:
             shares = np.append(np.asarray(other, dtype=float), np.zeros(last))[:last]
             shares = np.append(shares, max(1 - shares.sum(), 0))
@@ -97,13 +105,14 @@ def rootogram(
     ax: Axes | None = None,
     model: Any = None,
     var_name: str | None = None,
+    conditional: bool = False,
 ) -> Axes:
     """A hanging rootogram: bars of observed frequencies hang from the expected ones.
 
     A bar that passes below zero is a count that the model expects too rarely. Under a true model
     about 95% of the bars end in the shaded band. `max_count` is as for `pmf`.
     """
-    subject = subject_of(result, model, var_name)
+    subject = subject_of(result, model, var_name, conditional)
     table = frequency_table(subject, last_count(subject, max_count))
     observed, expected = np.sqrt(np.maximum(table.to_numpy().T, 0))
     ax = axes(ax)

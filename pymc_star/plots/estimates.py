@@ -4,20 +4,28 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from pymc_star.core.common import check_probability
+from pymc_star.core.common import check_choice
 from pymc_star.core.transformations.marginal import tally
-from pymc_star.frequentist.fit import Fit
-from pymc_star.frequentist.hypotheses import positions
-from pymc_star.plots.style import COLOURS, DARK, GREY, axes, by_name, legend, literal, series_style
-from pymc_star.results.base import Results
-
-
-def _need_result(result: Any) -> None:
-    if not isinstance(result, Results):
-        raise TypeError(f"This plot takes a fit or a posterior, not {type(result).__name__}.")
+from pymc_star.plots.style import (
+    COLOURS,
+    DARK,
+    GREY,
+    above,
+    axes,
+    legend,
+    literal,
+    ratio_axis,
+    series_style,
+    target_label,
+)
+from pymc_star.results.base import by_name, inferred
+from pymc_star.results.margins import default_variables
+from pymc_star.results.prediction import fitted
+from pymc_star.results.quantity import Cuts
 
 
 def transformation(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -26,16 +34,16 @@ def transformation(result: Any, *, level: float = 0.95, ax: Axes | None = None) 
     A band shows the uncertainty where g is estimated with the coefficients. Under `"joint"` it
     closes at the count where g is held.
     """
-    _need_result(result)
-    check_probability("level", level)
-    data = result._data
+    behind = fitted(result, "This plot")
+    (data := behind.data).need_rows("This plot", "Plot fit.transformation(counts) yourself.")
+    data = data.parts[0]
     counts, totals, _ = tally(data.y, data.case_weights)
     last = min(counts[-1] + 1, data.y_max)
     long_tail = last > 60 and last > 8 * np.median(data.y[data.y > 0])
-    first = max(counts[0], 1)
+    first = max(counts[0], data.y_min + 1)
     grid = (np.geomspace if long_tail else np.linspace)(first, last, 300).round()
     t = np.unique(np.concatenate([grid, counts, counts + 1]).clip(first, last))
-    found = result._intervals(lambda parameters: parameters.g(t), level)
+    found = behind.uncertainty.table(lambda _: Cuts(t), level)
 
     ax = axes(ax)
     side = ax.twinx()
@@ -48,7 +56,7 @@ def transformation(result: Any, *, level: float = 0.95, ax: Axes | None = None) 
     marker = "o" if len(t) <= 60 else ""
     handles += ax.plot(t, found.estimate, color=COLOURS[0], marker=marker, markersize=3)
     labels = ["Observed counts", "g"]
-    if (found.upper > found.lower).any():
+    if behind.draw(0).parameters.shape.size:
         band = ax.fill_between(t, found.lower, found.upper, color=COLOURS[0], alpha=0.2, lw=0)
         handles, labels = [*handles, band], [*labels, f"{100 * level:g}% band"]
     if long_tail:
@@ -62,6 +70,27 @@ def transformation(result: Any, *, level: float = 0.95, ax: Axes | None = None) 
     return ax
 
 
+def _coefficients(
+    result: Any, terms: list[str] | None, level: float, standardise: bool, strict: bool
+) -> pd.DataFrame:
+    behind = inferred(result, "This plot")
+    known = behind.data.coefficients
+    wanted = terms or known.predictors or known.columns
+    wanted = [term for term in wanted if strict or known.find(term) or known.using(term)]
+    table = behind.coefficients(level)[["estimate", "lower", "upper"]]
+    if standardise:  # the other parts have no latent unit
+        table = table.div(np.where(np.array(known.blocks) == "mean", behind.sigma, 1), axis=0)
+    return table.iloc[known.positions(wanted) if wanted else []]
+
+
+def _effects(result: Any, terms: list[str] | None, strict: bool, **options: Any) -> pd.DataFrame:
+    known = default_variables(inferred(result, "This plot").data)
+    table = result.effects(terms and [name for name in terms if strict or name in known], **options)
+    return table.set_axis(
+        [f"{name.split('[')[0]}: {text}" for name, text in table["contrast"].items()]
+    )
+
+
 def forest(
     results: Any,
     *,
@@ -69,33 +98,38 @@ def forest(
     level: float = 0.95,
     standardise: bool = False,
     ax: Axes | None = None,
+    show: str = "coefficients",
+    at_least: int | None = None,
 ) -> Axes:
-    """Coefficients with their Wald or credible intervals.
+    """Coefficients, or effects in counts, with their Wald or credible intervals.
 
     Parameters
     ----------
     results : result, or list or dict of results
         The keys of a dict name the models in the legend.
     terms : list of str, optional
-        The default is every term but the intercept.
+        The default is every term but the intercept. For effects, these are variables.
     standardise : bool
-        Divide by sigma, which makes different transformations comparable.
+        Divide coefficients by sigma, which makes different transformations comparable.
+    show : {"coefficients", "effects", "ratios"}
+        The last two are those of `effects`, as differences or as ratios.
+    at_least : int, optional
+        Show effects on the probability of this count or more.
     """
-    tables = {}
-    for name, result in by_name(results).items():
-        _need_result(result)
-        table = (
-            result.coef_table(level, "wald")
-            if isinstance(result, Fit)
-            else result.coef_table(level)
+    check_choice("show", show, ("coefficients", "effects", "ratios"))
+    if standardise if show != "coefficients" else at_least is not None:
+        raise ValueError(
+            f"show={show!r} does not go with {'standardise' if standardise else 'at_least'}=."
         )
-        encoder = result._data.encoder
-        wanted = [terms] if isinstance(terms, str) else terms or result.terms or encoder.columns
-        if isinstance(results, dict | list | tuple):  # a term may be in some models only
-            wanted = [term for term in wanted if term in encoder.terms or term in encoder.columns]
-        sigma = np.mean([result._draw(i).sigma for i in range(result._n_draws)])
-        shown = table.iloc[positions(encoder, wanted) if wanted else []]
-        tables[name] = shown[["estimate", "lower", "upper"]] / (sigma if standardise else 1)
+    wanted = [terms] if isinstance(terms, str) else list(terms) if terms is not None else None
+    strict = not isinstance(results, dict | list | tuple)  # a term may be in some models only
+    scale = "ratio" if show == "ratios" else "difference"
+    tables = {
+        name: _coefficients(result, wanted, level, standardise, strict)
+        if show == "coefficients"
+        else _effects(result, wanted, strict, level=level, at_least=at_least, scale=scale)
+        for name, result in by_name(results).items()
+    }
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
     if not labels:
         raise ValueError(f"No model has any of the terms {terms!r}. See each model's `terms`.")
@@ -103,7 +137,7 @@ def forest(
     ax = axes(
         ax, (5.0 + 0.08 * max(map(len, labels)), 1.2 + len(labels) * (0.16 + 0.08 * len(tables)))
     )
-    ax.axvline(0, color=DARK, linewidth=0.8)
+    ax.axvline(int(show == "ratios"), color=DARK, linewidth=0.8)
     handles = []
     for i, table in enumerate(tables.values()):
         y = np.array([labels.index(label) for label in table.index]) + 0.7 * (
@@ -115,14 +149,13 @@ def forest(
     ax.set_yticks(range(len(labels)), [literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
     quantity = "Coefficient / sigma" if standardise else "Coefficient on the latent scale"
+    if show != "coefficients":
+        response = inferred(next(iter(by_name(results).values()))).data.response
+        lead = "Ratio of" if show == "ratios" else "Difference in"
+        quantity = f"{lead} {target_label(response, at_least)}"
+    if show == "ratios":
+        ratio_axis(ax)
     ax.set_xlabel(f"{quantity}, with {100 * level:g}% interval")
     if any(tables):
-        legend(
-            ax,
-            handles,
-            list(tables),
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=min(len(tables), 3),
-        )
+        legend(ax, handles, list(tables), **above(min(len(tables), 3)))
     return ax

@@ -10,8 +10,9 @@ from scipy.special import betaincinv, kolmogi, ndtri
 from pymc_star import diagnostics
 from pymc_star.core.common import Array, Seed, check_choice, check_probability
 from pymc_star.diagnostics.subject import Subject, subject_of
-from pymc_star.plots.style import COLOURS, DARK, GREY, axes, legend, literal
-from pymc_star.results.base import Results
+from pymc_star.plots.style import COLOURS, DARK, GREY, above, axes, label_levels, legend, literal
+from pymc_star.results.base import Result
+from pymc_star.results.prediction import fitted
 
 
 def qq(
@@ -23,11 +24,17 @@ def qq(
     ax: Axes | None = None,
     model: Any = None,
     var_name: str | None = None,
+    conditional: bool = False,
 ) -> Axes:
     """A normal QQ plot of several sets of randomised residuals, with a pointwise band."""
     check_probability("level", level)
     table = diagnostics.residuals(
-        result, replicates=replicates, random_seed=random_seed, model=model, var_name=var_name
+        result,
+        replicates=replicates,
+        random_seed=random_seed,
+        model=model,
+        var_name=var_name,
+        conditional=conditional,
     )
     values = np.sort(table.to_numpy(), axis=0)
     n = len(values)
@@ -51,9 +58,9 @@ def _predictor(result: Any, subject: Subject, against: Any) -> pd.Series:
     if against is None:
         return pd.Series(subject.predictive.average(lambda latent: latent.mu), name="Latent mean")
     if isinstance(against, str):
-        if not isinstance(result, Results):
+        if not isinstance(result, Result):
             raise ValueError("For a hand-written model, pass the predictor's values as an array.")
-        variables = result._data.variables
+        variables = fitted(result).data.variables
         check_choice("predictor", against, variables.columns)
         return variables[against].iloc[subject.rows]
     values = pd.Series(against)
@@ -73,13 +80,17 @@ def residuals(
     ax: Axes | None = None,
     model: Any = None,
     var_name: str | None = None,
+    conditional: bool = False,
 ) -> Axes:
     """Randomised residuals against a predictor, with the means of groups and their 95% intervals.
 
     `against` is the name of a predictor or an array with a value for each fitted row. The default
     is the latent mean.
     """
-    subject, rng = subject_of(result, model, var_name), np.random.default_rng(random_seed)
+    subject, rng = (
+        subject_of(result, model, var_name, conditional),
+        np.random.default_rng(random_seed),
+    )
     values = subject.predictive.residuals(subject.y, 1, rng)[0]
     predictor = _predictor(result, subject, against)
     values, predictor = values[predictor.notna().to_numpy()], predictor.dropna()
@@ -91,16 +102,17 @@ def residuals(
     else:
         x, levels = pd.factorize(predictor, sort=True)
         groups, shown = x, x + rng.uniform(-0.25, 0.25, len(x))
-        names = [f"{level:g}" if isinstance(level, float) else literal(level) for level in levels]
-        tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 60 else {}
-        ax.set_xticks(range(len(names)), names, **tilt)
+        label_levels(ax, levels)
     some = slice(None, None, max(len(x) // 20_000, 1))
-    ax.plot(shown[some], values[some], ".", color=GREY, markersize=3, zorder=1)
+    points = ax.plot(shown[some], values[some], ".", color=GREY, markersize=3, zorder=1)[0]
     means = pd.DataFrame({"x": x, "residual": values}).groupby(groups).mean()
     margin = 1.96 / np.sqrt(np.unique(groups, return_counts=True)[1])
-    ax.errorbar(means["x"], means["residual"], margin, fmt="o", color=COLOURS[0], markersize=4)
+    bars = ax.errorbar(
+        means["x"], means["residual"], margin, fmt="o", color=COLOURS[0], markersize=4
+    )
     ax.axhline(0, color=DARK, linewidth=0.8)
     ax.set(xlabel=literal(predictor.name or ""), ylabel="Randomised quantile residual")
+    legend(ax, [points, bars], ["Residuals", "Group means, with 95% intervals"], **above(2))
     return ax
 
 

@@ -1,1 +1,1 @@
-"""What a fit and a posterior share: predictions, effects, simulation, residuals and summaries."""
+"""What all results share: prediction, margins, effects, their uncertainty, and summaries."""

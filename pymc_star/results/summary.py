@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_star.core.transformations import BoxCox, Transformation
-from pymc_star.data.dataset import Dataset
+from pymc_star.data.dataset import Dataset, Outline
+from pymc_star.data.groups import Grouping
 
 WIDTH = 88
 
@@ -23,10 +24,24 @@ def number(value: float) -> str:
     return f"{value:.{max(3 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
+def p_text(value: float) -> str:
+    return "<0.001" if value < 0.0005 else f"{value:.3f}"
+
+
+def aligned(cells: list[list[str]]) -> list[str]:
+    """Lines of text with the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    ]
+
+
 def _cell(column: str, value: float) -> str:
     if column == "p_value":
-        return "<0.001" if value < 0.0005 else f"{value:.3f}"
-    if column.startswith("ess"):
+        return p_text(value)
+    if column == "fmi":
+        return f"{value:.2f}"
+    if column.startswith("ess") or column == "df":
         return f"{value:.0f}"
     return f"{value:.3f}" if column == "r_hat" else number(value)
 
@@ -64,12 +79,7 @@ class Summary:
             )
 
         margin = max(map(len, self.facts)) + 2
-        cells = self.cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        table = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in cells
-        ]
+        table = aligned(self.cells())
         rule = "-" * len(table[0])
         return "\n".join(
             [
@@ -112,32 +122,73 @@ class Summary:
 
 
 def data_facts(data: Dataset) -> dict[str, str]:
+    if data.outline is not None:
+        return dict(data.outline.facts)
+
     def share(count: float) -> str:
         return f"{np.average(data.y == count, weights=data.frequencies):.0%}"
 
     extent = f"largest {data.y.max():,}, no bound"
     if data.y_max < np.inf:
         extent = f"{share(data.y_max)} at the bound of {data.y_max:,.0f}"
-    facts = {
-        "Model": data.description,
-        "Observations": f"{data.nobs:,} ({share(0)} zeros, {extent})",
-    }
-    if data.offset is not None:
+    lowest = f"at the least count of {data.y_min:,.0f}" if data.y_min else "zeros"
+    facts = {"Model": data.description}
+    for key, name in (("scale", "Model of sigma"), ("hurdle", "Hurdle")):
+        if key in data.encoders:
+            facts[name] = data.source.describe(data.encoders[key], key)
+    facts["Observations"] = f"{data.nobs:,} ({share(data.y_min)} {lowest}, {extent})"
+    if data.groups:
+        facts["Groups"] = "\n".join(map(_group_sizes, data.groups))
+    if "shift" in data.matrices:
         facts["Offset"] = data.sources.get("offset", "given as an array")
     if data.weighting:
         column = data.sources.get(f"{data.weighting}_weights")
         facts["Weights"] = data.weighting + (f", from {column}" if column else "")
-    if (design := data.design) is not None:
-        units = f"{len(design.stratum):,} clusters"
-        if design.n_strata > 1:
-            units = f"{len(design.stratum):,} PSUs in {design.n_strata:,} strata"
-        facts["Design"] = f"{units}, {design.df:,} degrees of freedom"
+    if data.design is not None:
+        facts["Design"] = f"{data.design.description}, {data.design.df:,} degrees of freedom"
     return facts
 
 
+def _group_sizes(grouping: Grouping) -> str:
+    sizes = np.bincount(grouping.codes)
+    rows = " to ".join(dict.fromkeys(f"{size:,}" for size in (sizes.min(), sizes.max())))
+    return f"{len(sizes):,} by {grouping.name}, of {rows} rows"
+
+
+def scale_note(data: Dataset) -> str:
+    """How to read the coefficients."""
+    note = "Coefficients are on the latent scale; effects() gives them in counts."
+    if "scale" in data.encoders:
+        note += " Those of sigma~ are on the log of the latent SD."
+    if data.has_hurdle:
+        note += " Those of hurdle~ are a probit for a count above 0; the rest concern such counts."
+    return note
+
+
+def spread_facts(table: pd.DataFrame, icc: dict[str, float]) -> dict[str, str]:
+    """From the table of `group_sd`."""
+    lines = [
+        f"{name}: {number(row['estimate'])} (95%: {number(row['lower'])} to {number(row['upper'])})"
+        for name, row in table.round(10).iterrows()
+    ]
+    shares = [f"{share:.3f}" + f" for {name}" * (len(icc) > 1) for name, share in icc.items()]
+    return {"Group SD": "\n".join(lines)} | ({"ICC": ", ".join(shares)} if icc else {})
+
+
+def outline_of(data: Dataset, icc: dict[str, float]) -> Outline:
+    """What a file without rows keeps of them."""
+    if data.outline is not None:
+        return data.outline
+    numbers = [name for name, column in data.variables.items() if column.dtype.kind == "f"]
+    extremes = {name: data.extremes(name) for name in numbers if data.source.levels(name) is None}
+    return Outline(
+        data.nobs, data.largest, data.is_pseudo, data.design_df, extremes, data_facts(data), icc
+    )
+
+
 def describe_transformation(g: Transformation, data: Dataset) -> str:
-    if data.y_max == 1:
-        return f"none: a probit model with its cut point at {float(g(1)):.4g}"
+    if data.is_binary:
+        return f"none: a probit model with its cut point at {float(g(data.y_max)):.4g}"
     if isinstance(g, BoxCox) and g.name == "box-cox":
         return f"box-cox, lam held at {g.lam:.4g}"
     return g.name

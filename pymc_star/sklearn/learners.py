@@ -14,9 +14,9 @@ from pymc_star.core.common import Array, progress, warn
 from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset, pick
 from pymc_star.estimation.basis import RankError
+from pymc_star.estimation.boundedness import NoMaximumError
 from pymc_star.estimation.em import Settling, em_step
 from pymc_star.estimation.fitting import estimate, marginal_fit
-from pymc_star.estimation.newton import NoMaximumError
 from pymc_star.sklearn.weights import fit_weighted
 
 MOST_FITS = 60  # of a flexible learner, by default
@@ -61,10 +61,12 @@ class Task:
     def linear_star(self, columns: Array, names: list[str]) -> tuple[Array, float, Transformation]:
         """The coefficients, sigma and g of STAR on a constant and `columns`."""
         X = np.column_stack([np.ones(len(self.data.y)), columns])
-        objective, (point, *_) = estimate(
-            self.data.with_design(X, ["Intercept", *names]), self.transformation
+        found = estimate(self.data.with_design(X, ["Intercept", *names]), self.transformation)
+        return (
+            found.point.mean,
+            found.point.sigma,
+            found.objective.family.transformation(found.point.shape),
         )
-        return point.beta, point.sigma, objective.family.transformation(point.shape)
 
     def calibrate(self, predicted: Array) -> tuple[float, float, float, Transformation] | None:
         """The intercept, slope, sigma and g that suit these predictions, if there are any."""
@@ -77,7 +79,8 @@ class Task:
     def start(self) -> tuple[Array, float, Transformation]:
         """mu, sigma and g without predictors."""
         objective, point = marginal_fit(self.data, self.transformation)
-        return objective.latent(point)[:3]
+        latent = objective.latent(point)
+        return latent.mu, latent.sigma, latent.g
 
     def log_score(self, mu: Array, sigma: float, g: Transformation) -> tuple[float, Array]:
         """The mean log-probability, and the expected latent values."""

@@ -14,13 +14,14 @@ from sklearn.utils import _safe_indexing, check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from pymc_star.core.common import Array, Seed, check_whole, warn
-from pymc_star.core.predictive import Latent, Predictive
+from pymc_star.core.laws import Latent
+from pymc_star.core.predictive import Predictive
 from pymc_star.core.transformations import check_transformation
 from pymc_star.data.counts import as_counts
-from pymc_star.data.dataset import restore
 from pymc_star.data.per_row import read_numbers
 from pymc_star.data.reading import read_learning_task
 from pymc_star.data.response import Codes
+from pymc_star.data.rows import restore
 from pymc_star.data.table import as_frame, as_series, is_table
 from pymc_star.sklearn.features import FeatureCoder
 from pymc_star.sklearn.learners import Task, final_step, in_sample, out_of_sample

@@ -68,6 +68,9 @@ def _row_arrays(node: Any) -> Iterator[np.ndarray]:
             if matrix.shape != (n, len(layouts[key]["columns"]) if key in layouts else 1):
                 raise ValueError("The arrays differ in shape.")
             yield matrix
+        if (design := node["design"]) and design["kind"] == "Replicates":
+            weights = design["fields"]["weights"]
+            yield from [weights] * (weights.shape == (len(design["fields"]["names"]), n))
         yield from (array for array in _leaves(node) if array.shape == (n,) and array.itemsize <= 8)
     elif isinstance(node, dict | list):
         for item in node.values() if isinstance(node, dict) else node:

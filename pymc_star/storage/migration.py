@@ -8,7 +8,19 @@ def migrate(content: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def _from_1(content: dict[str, Any]) -> dict[str, Any]:
-    return content | {"data": _data_from_1(content["data"])}
+    content = content | {"data": _data_from_1(content["data"])}
+    if content["kind"] == "fit":
+        old = dict(content["estimate"])
+        blocks = {"mean": old.pop("beta"), "sigma": old.pop("sigma"), "shape": old.pop("shape")}
+        extra = {"parameters": blocks, "replicates": [], "factors": None, "wide_root": None}
+        return content | {"estimate": old | extra}
+    old = dict(content["draws"])
+    blocks = {
+        "mean": old.pop("beta"),
+        "sigma": old.pop("sigma")[:, None],
+        "shape": old.pop("shape"),
+    }
+    return content | {"draws": old | {"blocks": blocks, "effects": {}, "independence": None}}
 
 
 def _data_from_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -23,6 +35,10 @@ def _data_from_1(old: dict[str, Any]) -> dict[str, Any]:
     shift = {} if old["offset"] is None else {"shift": old["offset"][:, None]}
     return old | {
         "source": source,
+        "y_min": 0.0,
+        "groups": [],
+        "outline": None,
+        "design": old["design"] and {"kind": "SurveyDesign", "fields": old["design"]},
         "matrices": {"mean": old["X"]} | shift,
         "codes": {"recode": [], "missing": old["missing_codes"]},
     }

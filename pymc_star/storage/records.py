@@ -1,14 +1,16 @@
 """Data sets and transformations as the plain data that a saved file holds."""
 
-from dataclasses import asdict
+from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from pymc_star.core.transformations import BoxCox, Cutpoints, Segmented, Spline, Transformation
-from pymc_star.data.dataset import Dataset
-from pymc_star.data.design import SurveyDesign
+from pymc_star.data.dataset import Dataset, Outline
+from pymc_star.data.design import Replicates, SurveyDesign
+from pymc_star.data.groups import Grouping
 from pymc_star.data.response import Codes
+from pymc_star.data.source import TableSource
 from pymc_star.storage.labels import index_from, index_record
 from pymc_star.storage.source_records import source_from, source_record
 
@@ -19,9 +21,10 @@ _TRANSFORMATIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "spline": (Spline, ("knots", "values", "arriving", "leaving")),
 }
 _PLAIN_FIELDS = (
-    *("y", "matrices", "y_max", "weighting", "weights", "weight_scale"),
+    *("y", "matrices", "y_max", "y_min", "weighting", "weights", "weight_scale"),
     *("sources", "notes"),
 )
+_DESIGNS: dict[str, Any] = {"SurveyDesign": SurveyDesign, "Replicates": Replicates}
 
 
 def transformation_record(g: Transformation) -> dict[str, Any]:
@@ -37,29 +40,59 @@ def transformation_from(record: dict[str, Any]) -> Transformation:
     return g.replace(name=record["name"], df=record["df"])
 
 
-def dataset_record(data: Dataset) -> dict[str, Any]:
+def plain(record: Any) -> dict[str, Any]:
+    """The fields of a dataclass, uncopied."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _without_rows(data: Dataset, outline: Outline) -> Dataset:
+    source = data.source
+    if isinstance(source, TableSource):
+        source = replace(source, rows=source.rows.iloc[:0])
+    none = data.take(slice(0))
+    groups = tuple(replace(group, labels=group.labels.iloc[:0]) for group in none.groups)
+    return replace(
+        none, source=source, groups=groups, index=pd.RangeIndex(0), design=None, outline=outline
+    )
+
+
+def dataset_record(data: Dataset, outline: Outline | None = None) -> dict[str, Any]:
+    """With an `outline`, that stands in for the rows."""
+    data = data if outline is None else _without_rows(data, outline)
+
+    def labels(group: Grouping) -> dict[str, Any]:
+        return {
+            n: index_record(pd.Index(c), f"the groups of {n!r}") for n, c in group.labels.items()
+        }
+
     return {name: getattr(data, name) for name in _PLAIN_FIELDS} | {
         "index": index_record(data.index, "the index of the data"),
-        "design": None if data.design is None else asdict(data.design),
-        "codes": asdict(data.codes),
+        "design": data.design
+        and {"kind": type(data.design).__name__, "fields": plain(data.design)},
+        "groups": [plain(group) | {"labels": labels(group)} for group in data.groups],
+        "codes": plain(data.codes),
         "source": source_record(data.source, data.encoders),
+        "outline": data.outline and plain(data.outline),
     }
 
 
 def dataset_from(record: dict[str, Any]) -> Dataset:
-    n, index, codes = (
-        len(record["y"]),
-        index_from(record["index"], len(record["y"])),
-        record["codes"],
-    )
+    n, codes, design = len(record["y"]), record["codes"], record["design"]
+    index = index_from(record["index"], n)
     source, encoders = source_from(record["source"], record["matrices"], n)
-    if len(index) != n or any(np.ndim(m) != 2 or len(m) != n for m in record["matrices"].values()):
+    groups = []
+    for group in record["groups"]:
+        labels = pd.DataFrame({name: index_from(one, n) for name, one in group["labels"].items()})
+        groups.append(Grouping(**group | {"labels": labels}))
+    if len(index) != n or any(len(group.codes) != n for group in groups):
         raise ValueError("The arrays differ in length.")
     return Dataset(
         **{name: record[name] for name in _PLAIN_FIELDS},
         index=index,
-        design=None if record["design"] is None else SurveyDesign(**record["design"]),
+        design=design and _DESIGNS[design["kind"]](**design["fields"]),
+        groups=tuple(groups),
         codes=Codes(tuple(map(tuple, codes["recode"])), tuple(codes["missing"])),
         source=source,
         encoders=encoders,
+        outline=record["outline"] and Outline(**record["outline"]),
     )

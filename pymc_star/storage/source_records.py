@@ -110,7 +110,7 @@ def _table_source(record: dict[str, Any], n: int) -> tuple[TableSource, dict[str
             raise
         except ValueError:  # its columns need not be numbers
             pass
-    return source, unfitted_encoders(formulas, rows)
+    return source, unfitted_encoders(formulas, rows, "hurdle" in record["encoders"])
 
 
 def _relearn(source: TableSource, encoder: Any, X: Array) -> None:

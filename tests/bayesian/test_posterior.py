@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pymc_star as star
-from pymc_star.bayesian import sampling
+from pymc_star.bayesian import output
 from pymc_star.distribution import compat
 from tests.references import model, survey, table
 
@@ -120,7 +120,7 @@ def test_plots_saving_and_pickling(post, tmp_path):
 
 @shared
 def test_a_seed_repeats_and_large_data_skips_the_pointwise_arrays(post, monkeypatch):
-    monkeypatch.setattr(sampling, "LARGEST_POINTWISE", 1000)
+    monkeypatch.setattr(output, "LARGEST_POINTWISE", 1000)
     again = regression(data=DATA.sort_values("y")).sample(**QUICK)
     assert_array_equal(again.params, post.params)
     assert "log_likelihood" not in compat.groups_of(again.idata)

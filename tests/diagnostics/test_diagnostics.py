@@ -1,8 +1,6 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.axes import Axes
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pymc_star as star
@@ -33,50 +31,3 @@ def test_frequency_weights_count_as_observations():
     fit = star.Regression("y ~ x", data, frequency_weights="w").fit()
     assert star.diagnostics.check(fit, replicates=9).observed["zeros"] == data.w[data.y == 0].sum()
     assert len(star.diagnostics.residuals(fit)) == data.w.sum()
-
-
-def test_one_bar_a_count():
-    fit, observed = model("heaped").fit(), np.bincount(table("heaped").y)
-    bars = star.plots.pmf(fit, compare={"sqrt": model("heaped", "sqrt").fit()}).patches
-    assert_allclose([bar.get_center()[0] for bar in bars], np.arange(31), atol=1e-12)
-    assert_allclose([bar.get_height() for bar in bars], observed / 500)
-    bars = star.plots.rootogram(fit).patches
-    assert_allclose([bar.get_height() ** 2 for bar in bars], observed, atol=1e-9)
-    tops = [(bar.get_y() + bar.get_height()) ** 2 for bar in bars]
-    assert_allclose(tops, fit.predict(kind="pmf").sum(), atol=1e-9)
-
-
-def test_a_long_tail_is_pooled_in_the_last_bar():
-    ax = star.plots.pmf(model("randhie").fit())
-    assert ax.get_xticklabels()[-1].get_text() == "30+"
-    assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1)
-
-
-def test_the_other_plots_show_the_fits_numbers():
-    fit = model("heaped", "joint").fit()
-    ax = star.plots.transformation(fit)
-    assert_allclose(ax.lines[0].get_ydata(), fit.transformation(np.arange(1, 31)))
-    assert len(ax.collections) == 1  # the band
-    assert not star.plots.transformation(model("heaped").fit()).collections
-    points = star.plots.qq(fit, replicates=1, random_seed=0).lines[1].get_ydata()
-    assert_array_equal(points, np.sort(fit.residuals(random_seed=0)))
-    points = star.plots.residuals(fit, "x1", random_seed=0).lines[0].get_xydata()
-    assert_array_equal(points.T, [table("heaped").x1, fit.residuals(random_seed=0)])
-    ax = star.plots.forest({"all": fit, "few": fit.select("bic")})
-    assert_allclose(ax.lines[1].get_xdata(), fit.params[1:])
-    assert [len(c.get_segments()) for c in ax.collections] == [10, 5]
-
-
-def test_labels_stay_text_and_settings_stay_put():
-    name, settings = r"$\bad{$", dict(plt.rcParams)
-    data = survey().rename(columns={"y": "$y^^$"}).assign(g=lambda d: d.g.replace("b", name))
-    fit, plots = star.Regression("`$y^^$` ~ g", data, y_max=30).fit(), star.plots
-    for ax in (
-        plots.pmf(fit, compare={name: [0.5, 0.5]}),
-        plots.residuals(fit, "g"),
-        plots.transformation(fit),
-        plots.forest({name: fit}),
-    ):
-        assert isinstance(ax, Axes)
-        ax.figure.canvas.draw()  # these labels would not parse as mathematics
-    assert {k for k, v in plt.rcParams.items() if v != settings[k]} <= {"backend"}

@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose
 
 import pymc_star as star
 from benchmarks.joint_accuracy import SLOPES, bias_and_coverage, cv_deviance
+from pymc_star.results.base import inferred
+from pymc_star.results.quantity import Cuts
 from tests.references import EXPECTED, in_r_order, model, table
 
 
@@ -38,6 +40,21 @@ def test_close_to_the_ordered_probit_and_on_nps_scale():
     assert plain.llf < fit.llf < expected["loglik"]
 
 
+class Rises(Cuts):
+    """g above its first cut point, in SDs."""
+
+    def __init__(self, counts):
+        super().__init__(counts * 1.0)
+        self.rows = self.rows[1:]
+
+    def linearise(self, draw, family, *, by_row):
+        (cuts,), sd = super().linearise(draw, family, by_row=by_row), draw.parameters.sigma
+        yield cuts._replace(
+            value=(cuts.value - cuts.value[0])[1:] / sd,
+            gradient=(cuts.gradient - cuts.gradient[0])[1:] / sd,
+        )
+
+
 def test_recovers_a_curve_that_box_cox_cannot_follow():
     rng = np.random.default_rng(0)
     x, j = rng.exponential(size=20_000), np.arange(1, 41)
@@ -45,7 +62,7 @@ def test_recovers_a_curve_that_box_cox_cannot_follow():
     y = np.searchsorted(cuts, 1.5 * x - 1 + rng.normal(size=len(x)))
     fit = star.Regression("y ~ x", {"y": y, "x": x}, transformation="joint", y_max=40).fit()
     assert abs(fit.params["x"] - 1.5 * fit.sigma) < 3 * fit.bse["x"]
-    rises = fit._intervals(lambda draw: (draw.g(j[1:]) - draw.g(1)) / draw.sigma, 0.999)
+    rises = inferred(fit).uncertainty.table(lambda _: Rises(j), 0.999)
     assert ((rises.lower < cuts[1:] - cuts[0]) & (cuts[1:] - cuts[0] < rises.upper)).all()
     assert rises.std_error.max() < 0.15
 
@@ -57,27 +74,6 @@ def test_every_count_keeps_some_probability():
     assert (pmf > 0).all()
     assert pmf[21] < 0.05 * pmf[20]  # the heap is not smeared over the gap after it
     assert pmf[31:].sum() > 1e-4
-
-
-@pytest.mark.parametrize("options", [{}, {"precision_weights": "w"}, {"offset": "x10"}])
-def test_derivatives_against_differences(options):
-    formula = "y ~ 0 + x1 + x2"  # without a constant, g's location is estimated too
-    fit = star.Regression(
-        formula, table("heaped"), transformation="joint", y_max=30, **options
-    ).fit()
-    objective = fit._objective
-    point = fit._point._replace(shape=fit._point.shape + 0.05)
-    here = objective.evaluate(point)
-    for direction in np.random.default_rng(0).normal(size=(4, len(here.gradient))):
-        steps = np.linspace(-3e-4, 3e-4, 7)
-        values = [objective.evaluate(objective.move(point, s * direction)).value for s in steps]
-        _, slope, half_bend, *_ = np.polynomial.polynomial.polyfit(steps, values, 6)
-        assert slope == pytest.approx(here.gradient @ direction, rel=1e-5)
-        bend = -2 * half_bend
-        assert bend == pytest.approx(direction @ here.information @ direction, rel=1e-5)
-    scores = sum(block.sum(axis=0) for _, block in objective.scores(point))
-    pull = objective.family.prior_derivatives(point.shape)[0]
-    assert_allclose(scores + np.r_[0, 0, 0, pull], here.gradient, rtol=1e-8, atol=1e-8)
 
 
 def test_the_toolbox_works():

@@ -111,7 +111,7 @@ def test_effects_are_average_changes_in_predictions(at_least):
 
 
 def test_a_step_in_a_variable_is_not_differentiated():
-    fit = star.Regression("y ~ I(age >= 50) + C(w)", DATA, y_max=30).fit()
+    fit = star.Regression("y ~ age + I(age >= 50) + C(w)", DATA, y_max=30).fit()
     effects = fit.effects()
     assert effects.contrast.to_dict() == {"age": "+1", "w[2]": "2 vs 1", "w[3]": "3 vs 1"}
     expected = (fit.predict(DATA.assign(age=DATA.age + 1)) - fit.predict()).mean()

@@ -78,7 +78,7 @@ def test_left_out_rows_keep_the_whole_design():
         probit(data, sampling_weights=used * 1.0),
         probit(data.assign(x=data.x.where(used))),
     ):
-        assert (found.df_resid, found.nobs) == (10, used.sum())
+        assert (found.df_resid, found.nobs) == (8, used.sum())  # 13 PSUs hold a row
         assert_allclose(found.bse, design_errors(data, used), rtol=1e-6)
 
 

@@ -100,22 +100,22 @@ class Transformation(ABC):
         vars(other).update(zip(self.dimensions, parameters, strict=False), **attributes)
         return other
 
-    def cells(self, y: Any, y_max: Any) -> Cells:
-        """The latent cell of each count from 0 to `y_max`, which may be infinite."""
-        xp = namespace(y, y_max, *self.parameters)
+    def cells(self, y: Any, y_max: Any, y_min: Any = 0.0) -> Cells:
+        """The latent cell of each count from `y_min` to `y_max`, which may be infinite."""
+        xp = namespace(y, y_max, y_min, *self.parameters)
         y = as_float(y, xp)
-        t = xp.maximum(y, 1.0)
-        side = xp.where(y < 1, -1, xp.where(y >= y_max, 1, 0))
-        width = xp.where((y < 1) | (y >= y_max), 0.0, self.step(t, xp))
+        t, lowest = xp.maximum(y, y_min + 1.0), y < y_min + 1
+        side = xp.where(lowest, -1, xp.where(y >= y_max, 1, 0))
+        width = xp.where(lowest | (y >= y_max), 0.0, self.step(t, xp))
         return Cells(self._forward(t, xp), width, side)
 
-    def count(self, z: Any, y_max: Any) -> Any:
+    def count(self, z: Any, y_max: Any, y_min: Any = None) -> Any:
         """The count whose cell holds z, as a float."""
-        xp = namespace(z, y_max, *self.parameters)
+        xp = namespace(z, y_max, y_min, *self.parameters)
         z = as_float(z, xp)
         j = xp.clip(xp.floor(self._rough_inverse(z, xp)), 1.0, xp.minimum(y_max, HUGE))
         j = j + (self._forward(j + 1, xp) <= z) - (self._forward(j, xp) > z)
-        return xp.minimum(j, y_max)
+        return xp.minimum(j if y_min is None else xp.maximum(j, y_min), y_max)
 
 
 def locate(edges: Any, x: Any, xp: Any) -> Any:

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_star.core.cells import LOG_ROOT_2PI
 from pymc_star.core.common import Array, warn
 from pymc_star.core.summation import summation_rule
+from pymc_star.core.transformations.base import Transformation
 from pymc_star.core.transformations.spline import Spline, monotone_spline
 
 MARGINAL = ("np", "pois", "neg-bin")
+LEAST_DISPERSION = 1.21  # what "neg-bin" takes for counts that are not overdispersed
 
 
 class Tally(NamedTuple):
@@ -67,8 +70,22 @@ def _negative_binomial_scores(knots: Array, mean: float, variance: float) -> Arr
     return _normal_scores(knots, below, above, log_pmf)
 
 
+def _parametric_scores(name: str, knots: Array, mean: float, variance: float) -> Array:
+    if name == "pois":
+        return _poisson_scores(knots, mean)
+    return _negative_binomial_scores(knots, mean, variance)
+
+
+def _mean_and_variance(table: Tally, n: float, unbiased: bool) -> tuple[float, float]:
+    share = table.totals / table.totals.sum()
+    mean = float(share @ table.counts)
+    return mean, float(share @ (table.counts - mean) ** 2) * (
+        n / (n - 1) if unbiased and n > 1 else 1
+    )
+
+
 def marginal_transformation(
-    name: str, table: Tally, n: float, *, unbiased: bool, standard: bool = False
+    name: str, table: Tally, n: float, *, unbiased: bool, standard: bool = False, y_min: float = 0
 ) -> Spline:
     """Estimate g from at least two distinct counts.
 
@@ -76,24 +93,21 @@ def marginal_transformation(
     `unbiased`, and else the sum of the weights. `standard` leaves out the mean and SD of y.
     """
     counts, share = table.counts, table.totals / table.totals.sum()
-    mean = float(share @ counts)
-    variance = float(share @ (counts - mean) ** 2) * (n / (n - 1) if unbiased and n > 1 else 1)
-    knots = counts[counts > 0]
+    mean, variance = _mean_and_variance(table, n, unbiased)
+    knots = counts[counts > y_min]
     if name == "np":
         knots = counts[1:]
         below = np.cumsum(share)[:-1] * n / (n + 1)
         above = (np.cumsum(share[::-1])[::-1][1:] * n + 1) / (n + 1)
         scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
-    elif name == "pois":
-        scores = _poisson_scores(knots, mean)
     else:
-        if variance <= mean:
+        if name == "neg-bin" and variance <= mean:
             warn(
                 f"'neg-bin' needs overdispersed counts, but the variance {variance:.4g} is at most "
                 f"the mean {mean:.4g}. Using the SD 1.1 sqrt(mean); 'np' or 'pois' may suit better."
             )
-            variance = 1.21 * mean
-        scores = _negative_binomial_scores(knots, mean, variance)
+            variance = LEAST_DISPERSION * mean
+        scores = _parametric_scores(name, knots, mean, variance)
 
     sd = math.sqrt(variance)
     values = scores if standard else mean + sd * scores
@@ -108,3 +122,32 @@ def marginal_transformation(
     # Two knots only fix the location and scale, which the intercept and sigma are charged for.
     df = min({"pois": 1, "neg-bin": 2}.get(name, len(knots)), max(len(knots) - 2, 0))
     return g.replace(name=name, df=df)
+
+
+def marginal_influence(
+    g: Transformation, knots: Array, table: Tally, n: float, *, unbiased: bool
+) -> Array:
+    """How g moves at `knots` as the share of each count grows: shape (counts, knots)."""
+    counts, share = table.counts, table.totals / table.totals.sum()
+    mean, variance = _mean_and_variance(table, n, unbiased)
+    by_mean = counts - mean
+    by_variance = variance * (by_mean**2 / (share @ by_mean**2) - 1)
+    if g.name == "neg-bin" and variance <= mean:
+        variance, by_variance = LEAST_DISPERSION * mean, LEAST_DISPERSION * by_mean
+    sd = math.sqrt(variance)
+    scores = (g(knots) - mean) / sd
+    if g.name == "np":
+        below = counts[:, None] < knots
+        density = np.exp(-0.5 * scores**2 - LOG_ROOT_2PI)
+        of_scores = (below - share @ below) * (n / (n + 1) / density)
+    else:
+        h = 1e-4 * (min(mean, variance - mean) if g.name == "neg-bin" else mean)
+
+        def slope(a: float, b: float) -> Array:
+            ends = (
+                _parametric_scores(g.name, knots, mean + k * a, variance + k * b) for k in (h, -h)
+            )
+            return (next(ends) - next(ends)) / (2 * h)
+
+        of_scores = np.outer(by_mean, slope(1, 0)) + np.outer(by_variance, slope(0, 1))
+    return by_mean[:, None] + np.outer(by_variance / (2 * sd), scores) + sd * of_scores

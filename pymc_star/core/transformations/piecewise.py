@@ -96,7 +96,7 @@ class Segmented(Transformation):
     slopes: Any
 
     def __init__(self, knots: Array, lam: Any, values: Any, slopes: Any) -> None:
-        if namespace(lam, values, slopes) is np:
+        if namespace(lam, values, slopes) is np and not np.ndim(lam):
             lam, values, slopes = float(lam), frozen(values), frozen(slopes)
         vars(self).update(knots=frozen(knots), lam=lam, values=values, slopes=slopes, name="joint")
 
@@ -104,7 +104,7 @@ class Segmented(Transformation):
         return f"<joint transformation: Box-Cox with lam={self.lam} in {len(self.knots)} segments>"
 
     def _segment(self, k: Any, xp: Any) -> list[Any]:
-        return [as_float(part, xp)[k] for part in (self.knots, self.values, self.slopes)]
+        return [as_float(part, xp)[..., k] for part in (self.knots, self.values, self.slopes)]
 
     def _forward(self, t: Any, xp: Any) -> Any:
         knot, value, slope = self._segment(locate(self.knots, t, xp), xp)

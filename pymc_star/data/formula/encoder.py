@@ -51,6 +51,12 @@ class FormulaEncoder(Encoder):
     def factor_uses(self, factor: str) -> list[str]:
         return self.expressions[factor].columns if factor in self.expressions else []
 
+    def is_categorical(self, factor: str) -> bool:
+        return factor in self.evaluator.levels
+
+    def levels(self, factor: str) -> list[Any]:
+        return list(self.evaluator.levels.get(factor, ()))
+
     def learn(self, frequencies: Array | None = None) -> dict[str, Any]:
         """Take the state of the transforms and the levels from the fitted rows. Returns values."""
         found, widths = {}, {}

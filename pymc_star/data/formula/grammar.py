@@ -26,7 +26,7 @@ Term = tuple[Any, ...]
 class GroupTerm(NamedTuple):
     """`(terms | columns)`: the effects of `terms` vary over the combinations of `columns`."""
 
-    terms: list[Term]
+    terms: tuple[Term, ...]
     columns: tuple[str, ...]
 
     def label(self, expressions: dict[str, Expression]) -> str:
@@ -148,7 +148,7 @@ class _Parser:
             columns = [known[f].column if isinstance(f, str) else None for f in term]
             if None in columns:
                 raise self.refuse("groups by something other than columns. Make it a column first.")
-            found.append(GroupTerm(effects, tuple(map(str, columns))))
+            found.append(GroupTerm(tuple(effects), tuple(map(str, columns))))
         if not (effects and found and all(map(self.is_fixed, effects))):
             raise self.refuse("has a group term that is not like (1 | id) or (1 + t | id).")
         return found

@@ -1,0 +1,33 @@
+"""Sampling by NUTS."""
+
+from typing import Any
+
+import pymc as pm
+
+from pymc_star.bayesian.model import build_model
+from pymc_star.bayesian.output import complete
+from pymc_star.bayesian.posterior import Posterior
+from pymc_star.bayesian.priors import SHRINKING
+from pymc_star.bayesian.program import Program
+from pymc_star.bayesian.sampler_options import sampler_options
+from pymc_star.distribution.compat import groups_of
+
+FEW_GROUPS = 20  # with fewer, the intercept's spread follows an SD that the data hardly knows
+
+
+def sample(
+    program: Program, draws: int, pointwise: bool | None, options: dict[str, Any]
+) -> Posterior:
+    sizes = [len(grouping.labels) for grouping in program.data.groups]
+    target_accept = 0.9 if program.prior in SHRINKING or program.family.size or sizes else 0.8
+    if program.prior == "horseshoe" or min(sizes, default=FEW_GROUPS) < FEW_GROUPS:
+        target_accept = 0.99
+    keywords = sampler_options({"draws": draws} | options, target_accept)
+    idata = pm.sample(model=build_model(program, for_sampling=True), **keywords)
+    groups = {name: group for name, group in groups_of(idata).items() if group.data_vars}
+    groups.pop("constant_data", None)  # the design matrices, which the result holds anyway
+    if "observed_data" in groups:
+        groups["observed_data"] = groups["observed_data"].astype("int64")
+    return complete(
+        program, groups, pointwise, options.get("random_seed"), options.get("progressbar")
+    )

@@ -1,0 +1,57 @@
+"""Which group each row is in, for terms such as (1 | id)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_star.core.common import Array
+from pymc_star.data.columns import level_codes
+from pymc_star.data.per_row import number_groups
+from pymc_star.data.table import Table
+
+
+@dataclass(frozen=True)
+class Grouping:
+    name: str
+    key: str  # of the design of its effects; it starts with "hurdle" in the hurdle
+    labels: pd.DataFrame  # a row for each group, with the columns that identify it
+    codes: Array  # each fitted row's group
+
+    @classmethod
+    def of(cls, name: str, key: str, columns: dict[str, pd.Series]) -> "Grouping":
+        codes, examples = number_groups(list(columns.values()), sort=True)
+        if len(examples) < 2:
+            raise ValueError(
+                f"The grouping {name!r} has a single group in the rows used. Remove its term."
+            )
+        labels = {name: plain_labels(column.iloc[examples]) for name, column in columns.items()}
+        return cls(name, key, pd.DataFrame(labels), codes)
+
+    @property
+    def block(self) -> str:
+        """The block of parameters that holds its covariance."""
+        return self.key.rstrip("0123456789")
+
+    @property
+    def index(self) -> pd.Index:
+        index = pd.MultiIndex.from_frame(self.labels)
+        return index.get_level_values(0) if index.nlevels == 1 else index
+
+    def codes_in(self, table: Table) -> Array:
+        """The group of each new row, or -1 for one that the fit did not see."""
+        known, found = [], []
+        for name, column in self.labels.items():
+            own, levels = pd.factorize(column)
+            known.append(own)
+            found.append(level_codes(table[name], pd.Index(levels))[0])
+        return np.asarray(
+            pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(found))
+        )
+
+
+def plain_labels(labels: pd.Series) -> pd.Index:
+    """With whole numbers as integers, whatever the dtype that they came in."""
+    index = pd.Index(labels.tolist(), tupleize_cols=False)
+    is_whole = index.dtype == float and (index % 1 == 0).all() and abs(index).max() < 2**53
+    return index.astype("int64") if is_whole else index

@@ -1,0 +1,213 @@
+"""Rubin's rules over fits to imputed tables."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_star.core.common import check_probability, listing
+from pymc_star.core.transformations import Transformation
+from pymc_star.data.source import TableSource
+from pymc_star.frequentist import hypotheses
+from pymc_star.frequentist.estimate import Estimate
+from pymc_star.results.base import Result, inferred
+from pymc_star.results.fitted import Inferred
+from pymc_star.results.groups import GroupSpread
+from pymc_star.results.quantity import Scale
+from pymc_star.results.summary import Summary, data_facts, scale_note, spread_facts
+from pymc_star.results.uncertainty import Estimates, Imputations, rubin
+from pymc_star.results.wald import TestResult, check_design_df
+
+
+def pool(fits: Iterable[Any]) -> "Pooled":
+    """Combine fits of one model to several imputed tables, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : iterable of fits
+        Two or more results of `Regression.fit`, with the same formulas and options.
+    """
+    each = [inferred(fit, "pool()") for fit in (fits.values() if isinstance(fits, dict) else fits)]
+    estimates = [one for one in each if isinstance(one, Estimate)]
+    if len(estimates) < len(each):
+        raise TypeError("pool() takes the results of fit(). For posteriors, join their draws.")
+    if len(each) < 2:
+        raise ValueError(f"pool() needs fits to two or more imputed tables, not {len(each)}.")
+    first = _model_of(estimates[0])
+    for i, one in enumerate(estimates):
+        if not one.found.converged:
+            raise ValueError(f"Fit {i + 1} did not converge. Raise its max_iter before pooling.")
+        for name, value in _model_of(one).items():
+            if value != first[name]:
+                raise ValueError(
+                    f"Fits 1 and {i + 1} are of different models: they differ in {name} "
+                    f"({first[name]!r:.200} against {value!r:.200}). Fit the same model, with the "
+                    "same options, to each imputed table."
+                )
+    return Pooled(Combination(estimates))
+
+
+def _model_of(one: Estimate) -> dict[str, Any]:
+    data, g = one.data, one.requested
+    is_subset = any("outside the subpopulation" in note for note in data.notes)
+    offsets = {key: e.columns for key, e in data.encoders.items() if key.endswith("offset")}
+    return {
+        "the response": data.response,
+        "the coefficients": data.coefficients.columns,
+        "the group terms": {g.name: data.encoders[g.key].columns for g in data.groups},
+        "the transformation": g(np.arange(1.0, 100)).tolist()
+        if isinstance(g, Transformation)
+        else g,
+        "y_max and y_min": (data.y_max, data.y_min),
+        "the offsets": (offsets, "shift" in data.matrices),
+        "the weights": data.weighting,
+        "the columns of their options": data.sources,
+        "the design": data_facts(data).get("Design", "").split(" (")[0].split(", ")[0],
+        # A subpopulation may be defined by an imputed variable.
+        "the number of observations": None if is_subset else data.nobs,
+    }
+
+
+class Combination(Inferred):
+    """What lies behind a pooled result."""
+
+    def __init__(self, each: list[Estimate]) -> None:
+        self.each, self.data = each, each[0].data
+        self.complete_df = float(min(one.df_resid for one in each))
+
+    @property
+    def uncertainty(self) -> Imputations:
+        return Imputations([one.uncertainty for one in self.each], self.complete_df)
+
+    @cached_property
+    def pooled(self) -> tuple[Estimates, Any]:
+        return rubin([one.coefficient_estimates for one in self.each], self.complete_df)
+
+    def coefficients(self, level: float) -> pd.DataFrame:
+        check_probability("level", level)
+        return pd.DataFrame(self.pooled[0].columns(level, Scale()), self.data.coefficients.columns)
+
+    @property
+    def sigma(self) -> float:
+        return float(np.mean([one.sigma for one in self.each]))
+
+    @property
+    def statistics(self) -> dict[str, Any]:
+        first = self.each[0].statistics
+        return {"transformation": first["transformation"], "df": first["df"], "m": len(self.each)}
+
+    def record(self, *, rows: bool) -> dict[str, Any]:
+        return {"kind": "pooled", "fits": [one.record(rows=rows) for one in self.each]}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Combination":
+        return cls([Estimate.from_record(one) for one in record["fits"]])
+
+    @property
+    def recoded(self) -> list[str]:
+        """The calls, such as `bs(bmi, df=4)`, whose state differs between the tables."""
+        states = [
+            o.data.source.formulas.evaluator.calls
+            for o in self.each
+            if isinstance(o.data.source, TableSource)
+        ]
+        varying = [
+            k
+            for k in (states or [{}])[0]
+            if any(repr(s.get(k)) != repr(states[0][k]) for s in states)
+        ]
+        return [key.replace("`", "") for key in varying]
+
+
+class Pooled(Result):
+    """Fits to imputed tables, combined by Rubin's rules, as `pool` returns them.
+
+    Degrees of freedom are Barnard and Rubin's, starting from each fit's `df_resid`.
+    """
+
+    def __init__(self, behind: Combination) -> None:
+        super().__init__(behind)
+        self._behind = behind
+
+    def __repr__(self) -> str:
+        return (
+            f"<STAR fits of {self._behind.data.description}: {len(self._behind.each)} imputations>"
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The means of the fits' coefficients."""
+        return self.coef_table()["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors, from the variance within and between the imputations."""
+        return self.coef_table()["std_error"].rename(None)
+
+    def coef_table(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns of a fit's table, then `df` and `fmi` (fraction of missing information)."""
+        estimates, missing = self._behind.pooled
+        table = self._behind.coefficients(level)[
+            ["estimate", "std_error", "p_value", "lower", "upper"]
+        ]
+        return table.assign(df=estimates.df, fmi=missing)
+
+    def test(
+        self, terms: str | Sequence[str], *, method: str | None = None, all_terms: bool = False
+    ) -> TestResult:
+        """The D1 test of Li, Raghunathan and Rubin (1991). The arguments are as for a fit.
+
+        Its denominator's degrees of freedom are Reiter's (2007), or for one coefficient Barnard and
+        Rubin's. Under a design it has the adjustment of the Wald F too.
+        """
+        if method not in (None, "wald"):
+            raise ValueError(f"method={method!r} does not go with pooled fits, whose test is D1.")
+        each, design_df = self._behind.each, self._behind.data.design_df
+        held = hypotheses.restriction(self._behind.data.coefficients, terms, all_terms=all_terms)
+        values = np.array(
+            [held.rows @ one.found.parameters.coefficients - held.values for one in each]
+        )
+        m, k, complete = len(each), len(held.values), self._behind.complete_df
+        roots = np.hstack([held.rows @ one.coefficient_root for one in each]) / np.sqrt(m)
+        check_design_df(k, None if design_df is None else int(complete), k)
+        white = np.linalg.solve(np.linalg.qr(roots.T, mode="r").T, values.T)
+        increase = (1 + 1 / m) * white.var(axis=1, ddof=1).mean()
+        statistic = float((white.mean(axis=1) ** 2).mean() / (1 + increase))
+        if design_df is not None:
+            statistic, complete = statistic * (complete - k + 1) / complete, complete - k + 1
+        df = _d1_df(k, m, increase, complete)
+        return TestResult(statistic, k, float(special.fdtrc(k, df, statistic)), "D1", df)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The model and `coef_table(level)`."""
+        behind, data = self._behind, self._behind.data
+        facts = data_facts(data) | {"Transformation": behind.statistics["transformation"]}
+        facts["Imputations"] = f"{len(behind.each)}, pooled by Rubin's rules"
+        if data.groups:
+            facts |= spread_facts(behind.uncertainty.table(GroupSpread, 0.95), {})
+        notes = [
+            f"{100 * level:g}% intervals from the t distribution on Barnard and Rubin's df; fmi is "
+            f"the fraction of missing information. {scale_note(data)}"
+        ]
+        if recoded := behind.recoded:
+            notes.append(
+                f"Each table gave its own centre or knots to {listing(recoded)}, so those "
+                "coefficients are only roughly comparable. Margins and effects are not affected."
+            )
+        title = "STAR regression, pooled over imputations"
+        return Summary(title, facts, self.coef_table(level), notes + data.notes, [])
+
+
+def _d1_df(k: int, m: int, increase: float, complete: float) -> float:
+    t, reduced = k * (m - 1), (complete + 1) / (complete + 3) * complete
+    a = increase * t / max(t - 2, 1)
+    two, four = reduced - 2 * (1 + a), reduced - 4 * (1 + a)
+    if k == 1 or t <= 4 or four <= 0:  # Reiter's formula needs more than that
+        share = increase / (1 + increase)
+        return float(1 / (share**2 / (t * (1 + 1 / k) / 2) + 1 / (reduced * (1 - share))))
+    terms = two / ((1 + a) ** 2 * four) + (8 * two / four + 4) / ((1 + a) * four)
+    terms += 4 / (four * two) + 16 * two / four**3 + 8 / four**2
+    return float(4 + 1 / (1 / four + a**2 * terms / (t - 4)))
