@@ -17,6 +17,7 @@ NHANES = ROOT.parent / "shared" / "nhanes"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text()) | json.loads(
     (FOLDER / "nhanes_expected.json").read_text()
 )
+STUDIES = json.loads((FOLDER / "studies.json").read_text())
 
 
 def need_nhanes():
@@ -81,6 +82,18 @@ def survey(n=300, seed=0):
         }
     )
     z = 1 + data.x + 0.8 * (data.g == "b") + 0.5 * data.flag + 2.5 * rng.normal(size=n)
+    return data.assign(y=np.minimum(np.maximum(1 + z / 2, 0) ** 2, 30).astype(int))
+
+
+def panel(groups=40, size=5, sd=1.0, slope_sd=0.0, seed=0):
+    """Repeated measures from a square-root STAR model with sigma 1.5. `size` may vary by group."""
+    rng = np.random.default_rng(seed)
+    sizes = np.broadcast_to(size, groups)
+    who = np.repeat(np.arange(groups), sizes)
+    t = np.concatenate([np.linspace(0, 2, n).round(2) for n in sizes])
+    data = pd.DataFrame({"id": [f"p{i:03}" for i in who], "t": t, "arm": who % 2})
+    own = sd * rng.normal(size=groups)[who] + slope_sd * rng.normal(size=groups)[who] * t
+    z = 1.5 + 0.4 * t - 0.8 * data.arm + own + 1.5 * rng.normal(size=len(t))
     return data.assign(y=np.minimum(np.maximum(1 + z / 2, 0) ** 2, 30).astype(int))
 
 

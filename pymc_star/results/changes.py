@@ -189,7 +189,8 @@ def _slope(
 
     def coded() -> Iterator[dict[str, Array]]:
         for start in starts:
-            change, distance = _nudged(reach, name, start, extremes, NUDGE)
+            # At the ends of the range the difference is one-sided, so its step must be smaller.
+            change, distance = _nudged(reach, name, start, extremes, NUDGE / 50)
             own = dict.fromkeys(change, 0.0) if added else next(reach.code([start]))
             for step in (-h, h):
                 yield {key: own[key] + change[key] * (step / distance[:, None]) for key in change}

@@ -1,0 +1,51 @@
+"""Linear hypotheses, and a variable's name for its terms, against refits."""
+
+import pytest
+
+import pymc_star as star
+from tests.references import survey
+
+DATA = survey()
+
+
+def fit(formula, **options):
+    return star.Regression(formula, DATA, transformation="sqrt", y_max=30, **options).fit()
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "smaller", "df"),
+    [
+        ("x + age = 0", "I(x - age) + g", 1),
+        ("x = 2 * age", "I(2 * x + age) + g", 1),
+        ("x = 1", "age + g + offset(x)", 1),
+        ("g[T.b] = g[T.c]", "x + age + I(g != 'a')", 1),
+        (["x - age = 0.5", "g"], "I(x + age) + offset(0.5 * x)", 3),
+    ],
+)
+def test_equations(hypothesis, smaller, df):
+    full = fit("y ~ x + age + g")
+    test = full.test(hypothesis)
+    assert test.df == df
+    assert test.statistic == pytest.approx(2 * (full.llf - fit(f"y ~ {smaller}").llf), abs=1e-6)
+
+
+def test_a_wald_equation_across_parts():
+    full = fit("y ~ x", hurdle=True)
+    (a, b), V = full.params[["x", "hurdle~x"]], full.cov_params()
+    expected = (a - b) ** 2 / (V.loc["x", "x"] + V.loc["hurdle~x", "hurdle~x"])
+    assert full.test("x = hurdle~x").statistic == pytest.approx(expected)
+
+
+def test_a_variable_stands_for_its_terms():
+    full = fit("y ~ x * g + bs(age, df=4) + flag:np.log(age)", sigma="~ x")
+    assert full.test("age").df == 5
+    assert full.test("x").df == 1
+    test, smaller = full.test("x", all_terms=True), fit("y ~ g + bs(age, df=4) + flag:np.log(age)")
+    assert test.df == 4
+    assert test.statistic == pytest.approx(2 * (full.llf - smaller.llf), abs=1e-6)
+
+
+@pytest.mark.parametrize("hypothesis", ["x * age = 0", "x + agee = 0", "x = x", ["x = 0", "x = 1"]])
+def test_wrong_equations_are_refused(hypothesis):
+    with pytest.raises(ValueError, match=r"x|contradict"):
+        fit("y ~ x + age").test(hypothesis)
