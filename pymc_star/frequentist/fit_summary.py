@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from pymc_star.core.common import listing
 from pymc_star.core.laws import Latent
 from pymc_star.core.transformations.box_cox import LAM_RANGE
 from pymc_star.core.transformations.marginal import tally
@@ -13,6 +14,7 @@ from pymc_star.estimation.families import BoxCoxFamily
 from pymc_star.estimation.joint_family import JointFamily
 from pymc_star.frequentist.estimate import Estimate
 from pymc_star.frequentist.group_tests import variance_test
+from pymc_star.frequentist.outliers import outlying_rows
 from pymc_star.results.groups import GroupSpread
 from pymc_star.results.summary import (
     Summary,
@@ -107,6 +109,15 @@ def _fit_notes(behind: Estimate) -> list[str]:
         miss := frequency_miss(counts.objective.data, counts.objective.latent(counts.point))
     ):
         notes.append(f"{miss} Try transformation='joint', which estimates g with the coefficients.")
+    if len(rows := outlying_rows(behind)):
+        one, data = len(rows) == 1, behind.data
+        named = [f"{listing([data.index[i]])} ({data.response} = {data.y[i]})" for i in rows[:5]]
+        more = f" and {len(rows) - 5:,} more" * (len(rows) > 5)
+        notes.append(
+            f"Outlying {'row' if one else 'rows'}, by index: {', '.join(named)}{more}. The other "
+            f"rows make {'that count' if one else 'those counts'} all but impossible. Check the "
+            "response and predictors there, and see diagnostics.influence."
+        )
     return notes
 
 

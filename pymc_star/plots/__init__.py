@@ -3,8 +3,21 @@
 `result`, `model` and `var_name` are as in `pymc_star.diagnostics`.
 """
 
+from pymc_star.plots.adjusted import margins
 from pymc_star.plots.counts import pmf, rootogram
 from pymc_star.plots.estimates import forest, transformation
 from pymc_star.plots.uniformity import loo_pit, qq, residuals
+from pymc_star.plots.units import caterpillar, influence
 
-__all__ = ["forest", "loo_pit", "pmf", "qq", "residuals", "rootogram", "transformation"]
+__all__ = [
+    "caterpillar",
+    "forest",
+    "influence",
+    "loo_pit",
+    "margins",
+    "pmf",
+    "qq",
+    "residuals",
+    "rootogram",
+    "transformation",
+]

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_star as star
-from tests.references import model, survey, table
+from tests.references import model, panel, survey, table
 
 
 def test_one_bar_a_count():
@@ -53,3 +53,29 @@ def test_labels_stay_text_and_settings_stay_put():
         assert isinstance(ax, Axes)
         ax.figure.canvas.draw()  # these labels would not parse as mathematics
     assert {k for k, v in plt.rcParams.items() if v != settings[k]} <= {"backend"}
+
+
+def test_margins_are_lines_for_a_number_and_points_for_levels():
+    fit = star.Regression("y ~ age * g + flag", survey(), y_max=30).fit()
+    at = {"age": range(20, 70, 5), "g": ["c", "a"]}
+    table, ax = fit.margins(at), star.plots.margins(fit, at=at)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["g: c", "g: a"]
+    assert_allclose(ax.lines[1].get_xydata().T, [at["age"], table.estimate[:, "a"]])
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == table.upper[:, "a"].max()
+    table = fit.margins(by="g", at_least=14)
+    ax = star.plots.margins(fit, by="g", at_least=14)
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["a", "b", "c"]
+    assert_allclose(np.array(ax.collections[0].get_segments())[..., 1], table[["lower", "upper"]])
+    ax = star.plots.forest(fit, show="ratios")
+    assert_allclose(ax.lines[1].get_xdata(), fit.effects(scale="ratio").estimate)
+
+
+def test_points_for_groups_and_rows():
+    fit = star.Regression("y ~ t + (1 + t | id)", panel(20, slope_sd=1), y_max=30).fit()
+    ax, slopes = star.plots.caterpillar(fit, "t | id"), fit.group_effects().estimate["t | id"]
+    assert_allclose(ax.lines[1].get_xdata(), slopes.sort_values())
+    assert ax.get_yticklabels()[-1].get_text() == slopes.idxmax()
+    fit = star.Regression("y ~ x", survey().rename(index="row {}".format)).fit()
+    largest = star.diagnostics.influence(fit).cooks_distance.nlargest(3)
+    assert [text.get_text() for text in star.plots.influence(fit).texts] == list(largest.index)
+    assert star.plots.residuals(fit).get_legend() is not None
