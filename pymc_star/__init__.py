@@ -14,6 +14,7 @@ from pymc_star.frequentist.pooling import pool
 from pymc_star.loading import load
 from pymc_star.regression import Regression
 from pymc_star.survey.replicates import ReplicateWeights
+from pymc_star.tables import table
 
 if TYPE_CHECKING:
     from pymc_star import diagnostics, plots
@@ -35,6 +36,7 @@ __all__ = [
     "load",
     "plots",
     "pool",
+    "table",
 ]
 
 _HOMES = {

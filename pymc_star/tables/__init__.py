@@ -1,0 +1,5 @@
+"""Tables for journals."""
+
+from pymc_star.tables.layout import Table, table
+
+__all__ = ["Table", "table"]
