@@ -78,10 +78,18 @@ class ModelBackend(Backend):
 
     xp = pt
 
+    def __init__(self, *, shared: bool) -> None:
+        """With `shared` constants, another table with the same formula compiles to the same code.
+
+        PyMC's predictions would take those for changed data, and redraw what depends on them.
+        """
+        self.shared = shared
+
     def constant(self, value: Any, *, by_row: bool = False) -> Any:
-        """It is shared, so that another table with the same formula compiles to the same code."""
         value = np.array(value, order="C")
         value = value.astype(float) if value.dtype.kind in "bf" else value
+        if not self.shared:
+            return pt.constant(value, dtype=value.dtype)
         shape = [None if by_row and axis == 0 else size for axis, size in enumerate(value.shape)]
         return pytensor.shared(value, shape=tuple(shape), borrow=True)
 

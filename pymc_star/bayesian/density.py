@@ -13,6 +13,7 @@ from pymc_star.core.cells import Cells, quick_log_probability
 from pymc_star.core.common import Array, blocks
 from pymc_star.core.laws import Latent
 from pymc_star.core.predictive import LARGEST_COUNT
+from pymc_star.distribution.variable import LONGEST_TABLE
 from pymc_star.estimation.blockwise import in_threads
 
 TASK = 2**19  # points times rows, for one thread at a time
@@ -53,7 +54,7 @@ class Density:
             for part in blocks(stop - start, TILE // n_points):
                 yield slice(start + part.start, start + part.stop), side
 
-    def _laws(self, blocks: dict[str, Array], rows: slice) -> tuple[Array, Array, Any]:
+    def _laws(self, blocks: dict[str, Array], rows: Any) -> tuple[Array, Array, Any]:
         """mu, the SD and the hurdle's probit, with a row for each point."""
 
         def linear(key: str, *offsets: str) -> Array:
@@ -113,24 +114,24 @@ class Density:
     def simulate(self, points: Array, rng: np.random.Generator, show: bool | None) -> Array:
         """A count for each observation under each point."""
         data, values, places = self.data, self.run(points)[1], self.back[self.data.repeats()]
-        result, seeds = (
-            np.empty((len(points), len(places)), count_type(data.y_max)),
-            rng.integers(2**63, size=len(points)),
-        )
+        result = np.empty((len(points), len(places)), count_type(data.y_max))
+        seeds, family, cuts = rng.integers(2**63, size=len(points)), self.program.family, None
+        if family.size and data.y_max <= LONGEST_TABLE:  # all at once is far cheaper than each
+            cuts = values.g(np.arange(data.least + 1, data.y_max + 1))
 
         def work(run: slice, own: dict[str, Array]) -> None:
-            mu, sd, gate = (
-                part if np.shape(part)[1:] in ((), (1,)) else part[:, places]
-                for part in self._laws(own, slice(None))
-            )
-            generator = np.random.default_rng(seeds[run.start])
+            mu, sd, gate = self._laws(own, places)
+            generator, found = np.random.default_rng(seeds[run.start]), result[run]
             z = mu + sd * generator.standard_normal(mu.shape)
-            for some in blocks(len(z), 1 if self.program.family.size else len(z)):
-                g = self.program.family.transformation(own["shape"][some.start])
+            for some in blocks(len(z), 1 if family.size else len(z)):
+                if cuts is not None:
+                    found[some] = data.least + cuts[run][some.start].searchsorted(z[some], "right")
+                    continue
+                g = family.transformation(own["shape"][some.start])
                 counts = Latent(z[some], 0.0, g, data.y_max, data.least).count_at(0.0)
-                result[run][some] = np.minimum(counts, LARGEST_COUNT)
+                found[some] = np.minimum(counts, LARGEST_COUNT)
             if gate is not None:
-                result[run] *= generator.standard_normal(mu.shape) < gate
+                found *= generator.standard_normal(mu.shape) < gate
 
         self._each_run(values, work, show)
         return result

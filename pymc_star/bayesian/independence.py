@@ -15,12 +15,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from pymc_star.bayesian.chart import Chart
 from pymc_star.bayesian.density import Density
 from pymc_star.bayesian.output import complete, keeps_pointwise
 from pymc_star.bayesian.posterior import Posterior
 from pymc_star.bayesian.priors import SHRINKING
 from pymc_star.bayesian.program import Program
-from pymc_star.bayesian.proposal import Proposal, at_mode, effective_size
+from pymc_star.bayesian.proposal import Proposal, effective_size
 from pymc_star.core.common import Array, blocks, check_whole, suggestion
 from pymc_star.data.dataset import Dataset
 from pymc_star.distribution.compat import loo_weights
@@ -54,26 +55,29 @@ def _pairs(log_weights: Array) -> Array:
     return np.asarray(np.logaddexp(log_weights[::2], log_weights[1::2]))
 
 
-def _tuned(density: Density, size: int | None, rng: np.random.Generator) -> tuple[Proposal, float]:
+def _tuned(chart: Chart, size: int | None, rng: np.random.Generator) -> tuple[Proposal, float]:
     """The proposal, and the effective share of its pairs. `size` is the points of one pilot run."""
-    proposal, rows = at_mode(density), len(density.side)
-    best, score, n = proposal, 0.0, 60
-    for attempt in range(6 if size != 0 else 1):
+    d, rows = len(chart.mode), len(chart.density.side)
+    proposal = Proposal(np.zeros(d), np.eye(d))
+    best, score, n = proposal, 0.0, max(6 * d, 100)
+    for attempt in range(6 if size != 0 else 0):
         points = proposal.draw_pairs(n, rng)
-        log_target = density.log_density(points)
+        log_target = chart.log_density(points)
         log_weights = log_target - proposal.log_density(points)
         share = effective_size(_pairs(log_weights)) / n
-        if attempt == 0 and (size == 0 or (share > GOOD and effective_size(log_weights) > n)):
-            return proposal, share
-        if attempt:  # the first is too small to refit to
-            found = min(share, 1.3 * effective_size(log_weights) / (2 * n))
-            gains = found > 1.15 * score
-            best, score = (proposal, found) if found > score else (best, score)
-            if found > GOOD or (not gains and attempt > 2):
-                break
+        if attempt == 0:
+            proposal = proposal.recentred(points, log_weights)
+            continue
+        gains = share > 1.1 * score
+        best, score = (proposal, share) if share > score else (best, score)
+        if share > GOOD or (not gains and attempt > 2):
+            break
+        if attempt > 1:  # the first two are too small to refit to
             proposal = proposal.refitted(points, log_target, log_weights)
+        else:
+            score = 0.0
         n = max((size or int(np.clip(BUDGET / 8 / rows, 600, 4000))) // 2, 20)
-    return best, score
+    return best, score or 1.0
 
 
 def _chain(log_weights: Array, rng: np.random.Generator) -> tuple[Array, int]:
@@ -115,16 +119,18 @@ def sample(
         time.perf_counter(),
     )
     data, density = program.data, Density(program)
-    proposal, share = _tuned(density, tune, rng)
+    chart = Chart.of(density)
+    proposal, share = _tuned(chart, tune, rng)
     affordable = BUDGET / (len(data.y) * draws * chains)
     thin = int(np.clip(min(round(GOOD / max(share, 1e-3)), affordable), 1, MOST_THINNING))
-    warm_up, kept = 10 * thin, math.ceil(draws / 2)
+    warm_up, kept = 30 * thin, math.ceil(draws / 2)
     each = 1 + warm_up + thin * kept  # pairs a chain
-    points = proposal.draw_pairs(chains * each, rng)
+    charted = proposal.draw_pairs(chains * each, rng)
+    points, jacobian = chart.points(charted)
     is_kept = keeps_pointwise(pointwise, chains * draws, data.nobs)
     table = np.empty((len(points), len(data.y))) if is_kept and thin == 1 else None
     log_target = density.log_density(points, table, show)
-    log_weights = log_target - proposal.log_density(points)
+    log_weights = log_target + jacobian - proposal.log_density(charted)
 
     runs = [_chain(own, rng) for own in _pairs(log_weights).reshape(chains, each)]
     pairs = np.array(

@@ -80,7 +80,7 @@ def _known_cells(
 
 def build_model(program: Program, *, for_sampling: bool = False) -> Any:
     """`for_sampling` gives the same density faster, in a model whose data may not be set."""
-    data, backend = program.data, ModelBackend()
+    data, backend = program.data, ModelBackend(shared=for_sampling)
     with pm.Model() as model:
         values = program.run(backend)
         model.add_coord("obs", length=len(data.y))

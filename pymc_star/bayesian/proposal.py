@@ -1,16 +1,12 @@
-"""The independence sampler's proposal: a t distribution at the mode, refitted to a pilot run."""
+"""The independence sampler's proposal: a t distribution, refitted to pilot runs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from pymc_star.bayesian.density import Density
 from pymc_star.core.common import Array
-from pymc_star.estimation.newton import convex_information
-from pymc_star.estimation.objective import Objective
-from pymc_star.estimation.parameters import Parameters
 
 HEAVY_SHARE, HEAVY_DF, HEAVY_SCALE = 0.03, 3.0, 1.5  # a component that keeps the weights bounded
 DFS = (4.0, 8.0, 20.0, 200.0)
@@ -50,6 +46,17 @@ class Proposal:
         )
         return np.asarray(np.logaddexp(usual, heavy) - np.linalg.slogdet(self.root)[1])
 
+    def recentred(self, points: Array, log_weights: Array) -> "Proposal":
+        """Moved by the slope of the log-weights across the mirror pairs: from mode toward mean."""
+        white = (points[::2] - self.centre) @ np.linalg.inv(self.root).T
+        with np.errstate(invalid="ignore"):
+            odd = (log_weights[::2] - log_weights[1::2]) / 2
+        squares = (white**2).sum(axis=1)
+        usual = np.isfinite(odd) & (squares <= np.quantile(squares, 0.95))
+        white, odd = white[usual], np.clip(odd[usual], -5, 5)
+        slope = np.linalg.solve(white.T @ white + np.eye(len(self.centre)), odd @ white)
+        return replace(self, centre=self.centre + self.root @ slope)
+
     def refitted(self, points: Array, log_target: Array, log_weights: Array) -> "Proposal":
         """Toward the weighted points' mean and covariance, as far as their number bears."""
         d, power = len(self.centre), 1.0
@@ -78,48 +85,3 @@ class Proposal:
 
 def effective_size(log_weights: Array) -> float:
     return float(1 / (special.softmax(log_weights) ** 2).sum())
-
-
-def at_mode(density: Density) -> Proposal:
-    """By Gauss-Newton steps: the estimator has the likelihood's derivatives."""
-    program, point = density.program, density.guess
-    objectives = [Objective.of(guide.data, guide.objective.family) for guide in program.guides]
-    value, d = density.log_density(point[None])[0], len(point)
-    for _ in range(40):
-        gradient, information = _derivatives(density, objectives, point)
-        values, vectors = np.linalg.eigh(information)
-        root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-10 * values[-1]))
-        if (white := gradient @ root) @ white < 1e-3 * d:
-            point = point + root @ white
-            break
-        trials = point + np.outer(0.5 ** np.arange(8), root @ white)
-        found = density.log_density(trials)
-        if not found.max() > value:
-            break
-        point, value = trials[found.argmax()], found.max()
-    return Proposal(point, root)
-
-
-def _derivatives(
-    density: Density, objectives: list[Objective], point: Array
-) -> tuple[Array, Array]:
-    d, h = len(point), 1e-2
-    unit, (a, b) = h * np.eye(d), np.triu_indices(d, 1)
-    backend, values = density.run(point + np.vstack([np.zeros(d), unit, -unit, unit[a] + unit[b]]))
-    centre, up, down, both = np.split(backend.log_prior, [1, d + 1, 2 * d + 1])
-    gradient, information = (up - down) / (2 * h), np.diag(2 * centre - up - down) / h**2
-    information[a, b] = information[b, a] = (up[a] + up[b] - both - centre) / h**2
-    wide = {
-        key: np.broadcast_to(v, (len(backend.log_prior), np.shape(v)[-1]))
-        for key, v in values.blocks.items()
-    }
-    each = [Parameters.of_row(wide, i).parts() for i in range(2 * d + 1)]
-    for objective, (here, *moved) in zip(objectives, zip(*each, strict=True), strict=True):
-        ups, downs = np.split(np.array([one.vector for one in moved]), 2)
-        to_step = np.linalg.solve(objective.jacobian(here), (ups - downs).T / (2 * h))
-        found = objective.evaluate(here)  # which holds the penalty of "joint"
-        gradient += found.gradient @ to_step
-        own = to_step.T @ found.information @ to_step
-        is_concave = np.linalg.eigvalsh(own)[0] > -1e-8 * np.abs(own).max()
-        information += own if is_concave else to_step.T @ convex_information(found) @ to_step
-    return gradient, information

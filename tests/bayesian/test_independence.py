@@ -1,0 +1,137 @@
+"""The independence sampler against the PyMC model's density, and against integration on a grid."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+
+import pymc_star as star
+from pymc_star.bayesian.density import Density
+from pymc_star.bayesian.model import build_model
+from pymc_star.bayesian.program import Program
+from tests.references import panel, survey
+
+DATA = survey(200)
+CUTS = np.r_[-np.inf, 2 * (np.sqrt(np.arange(1, 31)) - 1), np.inf]
+
+
+def regression(formula="y ~ x + g", data=DATA, **options):
+    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options)
+
+
+def sample(model, draws=1000, **options):
+    return model.sample(draws, **{"method": "independence", "random_seed": 0} | options)
+
+
+def interpreted(model, outputs):
+    """A function of the value variables that needs no compiler."""
+    import pytensor
+
+    mode = pytensor.compile.mode.Mode("py", "fast_compile")
+    return model.compile_fn(outputs, inputs=model.value_vars, mode=mode, on_unused_input="ignore")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prior", "options"),
+    [
+        ("default", {"transformation": "np", "frequency_weights": "w"}),
+        ("g-prior", {"transformation": "box-cox", "offset": "x", "sigma": "~ x"}),
+        ("flat", {"transformation": "joint", "precision_weights": "w", "hurdle": "~ x"}),
+        ("default", {"transformation": "joint", "y_max": None, "hurdle": True, "sigma": "~ g"}),
+        ("g-prior", {"data": DATA[DATA.y > 1], "y_min": 2, "transformation": "neg-bin"}),
+        ("default", {"data": DATA.assign(y=DATA.y.clip(0, 1)), "y_max": 1}),
+    ],
+)
+def test_it_has_the_density_of_the_pymc_model(prior, options):
+    model = regression(**options)
+    program = Program.of(model._data, model._transformation, prior, None)
+    density = Density(program)
+    points = density.guess + 0.3 * np.random.default_rng(0).normal(size=(3, len(density.guess)))
+    places = density.run(points)[0].places
+    for built in (model.to_pymc(prior=prior), build_model(program, for_sampling=True)):
+        logp = interpreted(built, built.logp())
+        values = [
+            {
+                v.name: point[places[rv.name]].reshape([-1] * v.ndim)
+                for rv in built.free_RVs
+                for v in [built.rvs_to_values[rv]]
+            }
+            for point in points
+        ]
+        assert_allclose(density.log_density(points), [*map(logp, values)], rtol=1e-9)
+
+
+@pytest.mark.parametrize("separated", [False, True])
+def test_thirty_rows_against_a_grid(separated):
+    data = DATA[:30].assign(y=lambda d: d.y * ~(d.flag & separated))
+    post, null = sample(regression("y ~ flag", data), 4000), regression("y ~ 1", data).fit()
+    wide, share = 2.5 * null.sigma, data.flag.mean()
+    axes = np.linspace(-8, 9, 140), np.linspace(-90, 12, 260), np.linspace(0.3, 9, 70)
+    a, b, sigma = np.meshgrid(*axes, indexing="ij", sparse=True)
+    spread = np.sqrt(share * (1 - share))
+    log_p = stats.norm.logpdf(a + share * b, null.params.item(), wide) + np.log(spread)
+    log_p = log_p + stats.norm.logpdf(spread * b, 0, wide) + stats.halfnorm.logpdf(sigma, 0, wide)
+    for (y, flag), n in data.value_counts(["y", "flag"]).items():
+        low, high = ((CUTS[y + k] - (a + b if flag else a)) / sigma for k in (0, 1))
+        log_p = log_p + n * np.log(special.ndtr(high) - special.ndtr(low) + 1e-300)
+    volume, weights = np.prod([axis[1] - axis[0] for axis in axes]), special.softmax(log_p)
+    table = post.summary().table
+    for (_, row), grid in zip(table.iterrows(), (a, b, sigma), strict=True):
+        mean = (weights * grid).sum()
+        sd = np.sqrt((weights * (grid - mean) ** 2).sum())
+        assert abs(row["mean"] - mean) < 4 * sd / np.sqrt(row.ess_bulk)
+        assert row.sd == pytest.approx(sd, rel=0.05)
+    exact = special.logsumexp(log_p) + np.log(volume)
+    assert post.log_marginal_likelihood == pytest.approx(exact, abs=0.03)
+    assert not post.summary().alerts
+
+
+def test_it_gives_what_arviz_needs():
+    model = regression(hurdle="~ x", sigma="~ x", transformation="joint", frequency_weights="w")
+    post, fit = sample(model, 500), model.fit()
+    assert (abs(post.params - fit.params) < 0.5 * fit.bse).all()
+    assert post.idata.log_likelihood["y"].shape == (4, 500, DATA.w.sum())
+    loo = az.loo(post.idata)
+    elpd = loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd
+    assert elpd == pytest.approx(-fit.aic / 2, abs=4)
+    drawn = post.idata.posterior_predictive["y"]
+    assert float(drawn.mean()) == pytest.approx(post.margins().estimate.item(), rel=0.02)
+    assert post.log_marginal_likelihood is None
+    assert post.pareto_k < 0.7
+    assert f"acceptance rate {post.acceptance_rate:.2f}" in " ".join(str(post.summary()).split())
+    assert_array_equal(sample(model, 500).params, post.params)
+
+
+def test_the_pointwise_log_likelihood_is_that_of_each_draw():
+    post = sample(regression("y ~ x"), 20, chains=1, tune=0)
+    (a, b), sigma = (
+        post.idata.posterior["beta"][0].T.values,
+        post.idata.posterior["sigma"][0].values,
+    )
+    z = stats.norm(a + b * DATA.x.to_numpy()[:, None], sigma)
+    expected = np.log(z.sf(CUTS[DATA.y, None]) - z.sf(CUTS[DATA.y + 1, None]))
+    assert_allclose(post.idata.log_likelihood["y"][0], expected.T, rtol=1e-8)
+
+
+def test_poor_mixing_points_to_nuts(caplog):
+    data = DATA.assign(rare=pd.Categorical(np.where(DATA.y == 0, np.arange(200) % 40, -1)))
+    assert "method='nuts'" in sample(regression("y ~ rare", data), 200).summary().alerts[0]
+    assert "method='nuts'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        ({}, {"prior": "horseshoe"}, "horseshoe.*NUTS"),
+        ({}, {"priors": {"x": pm.Normal.dist()}}, "priors=.*NUTS"),
+        ({}, {"target_accept": 0.9}, "no option 'target_accept'"),
+        ({"formula": "y ~ t + (1 | id)", "data": panel()}, {}, "group terms.*NUTS"),
+    ],
+)
+def test_what_it_cannot_serve(model, options, message):
+    with pytest.raises(ValueError, match=message):
+        sample(regression(**model), **options)
