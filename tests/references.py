@@ -18,6 +18,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text()) | json.loads(
     (FOLDER / "nhanes_expected.json").read_text()
 )
 STUDIES = json.loads((FOLDER / "studies.json").read_text())
+SQRT_CUTS = np.r_[-np.inf, 2 * (np.sqrt(np.arange(1, 31)) - 1), np.inf]  # up to y_max=30
 
 
 def need_nhanes():
@@ -69,6 +70,10 @@ def in_r_order(values, name):
     return values.rename(index=r_name).loc[EXPECTED[name]["columns"]].to_numpy()
 
 
+def sqrt_model(formula, data, **options):
+    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options)
+
+
 def survey(n=300, seed=0):
     """A small table of the kind that users have, drawn from a square-root STAR model."""
     rng = np.random.default_rng(seed)
@@ -97,13 +102,25 @@ def panel(groups=40, size=5, sd=1.0, slope_sd=0.0, seed=0):
     return data.assign(y=np.minimum(np.maximum(1 + z / 2, 0) ** 2, 30).astype(int))
 
 
+def interpreted(model, outputs):
+    """A function of a PyMC model's value variables that needs no compiler."""
+    from pytensor.compile.mode import Mode
+
+    mode = Mode("py", "fast_compile")
+    return model.compile_fn(outputs, inputs=model.value_vars, mode=mode, on_unused_input="ignore")
+
+
+def members(path):
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
 def rewrite(path, old, new, **arrays):
     """Alter the manifest of a saved file, and replace members such as `_0` (for 0.npy)."""
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    assert old.encode() in members["manifest.json"]
-    members["manifest.json"] = members["manifest.json"].replace(old.encode(), new.encode())
-    members |= {f"{name[1:]}.npy": content for name, content in arrays.items()}
+    found = members(path)
+    assert old.encode() in found["manifest.json"]
+    found["manifest.json"] = found["manifest.json"].replace(old.encode(), new.encode())
+    found |= {f"{name[1:]}.npy": content for name, content in arrays.items()}
     with zipfile.ZipFile(path, "w") as archive:
-        for name, content in members.items():
+        for name, content in found.items():
             archive.writestr(name, content)

@@ -78,20 +78,10 @@ class ModelBackend(Backend):
 
     xp = pt
 
-    def __init__(self, *, shared: bool) -> None:
-        """With `shared` constants, another table with the same formula compiles to the same code.
-
-        PyMC's predictions would take those for changed data, and redraw what depends on them.
-        """
-        self.shared = shared
-
     def constant(self, value: Any, *, by_row: bool = False) -> Any:
-        value = np.array(value, order="C")
-        value = value.astype(float) if value.dtype.kind in "bf" else value
-        if not self.shared:
-            return pt.constant(value, dtype=value.dtype)
-        shape = [None if by_row and axis == 0 else size for axis, size in enumerate(value.shape)]
-        return pytensor.shared(value, shape=tuple(shape), borrow=True)
+        """`by_row` says that its last axis may have another length in another table."""
+        value = np.asarray(value)
+        return pt.constant(value, dtype="float64" if value.dtype.kind in "bf" else value.dtype)
 
     def variable(
         self,
@@ -133,6 +123,39 @@ class ModelBackend(Backend):
         return pm.Deterministic(
             name, pt.as_tensor_variable(value), dims=tuple(dims) if dims else None
         )
+
+
+class ReusableBackend(ModelBackend):
+    """Into a model whose graph holds no number from the data, so that its code serves again.
+
+    It is for sampling only: PyMC's predictions would take its shared variables for changed data.
+    """
+
+    def __init__(self) -> None:
+        # nutpie's compiling slows with each shared variable, so one holds all the small arrays.
+        self.numbers, self.n_shared = pytensor.shared(np.empty(0), "constants"), 0
+
+    def constant(self, value: Any, *, by_row: bool = False) -> Any:
+        value = np.array(value, order="C", dtype=None if by_row else float)
+        if by_row:
+            self.n_shared += 1
+            shape = (*value.shape[:-1], None)
+            return pytensor.shared(value, f"constant {self.n_shared}", shape=shape, borrow=True)
+        start = len(before := self.numbers.get_value(borrow=True))
+        self.numbers.set_value(np.append(before, value), borrow=True)
+        if not value.ndim:
+            return self.numbers[start]
+        return self.numbers[start : start + value.size].reshape(value.shape)
+
+    def variable(self, name: str, kind: str, *parameters: Any, **options: Any) -> Any:
+        if (white := options.get("white")) is None:
+            return super().variable(name, kind, *parameters, **options)
+        x = pm.Flat(f"{name}_whitened__", shape=options["size"])
+        value = self.constant(white.centre) + x @ self.constant(white.root.T)
+        jacobian = self.constant(np.linalg.slogdet(white.root)[1])
+        prior = pm.logp(getattr(pm, kind).dist(*parameters), value).sum()
+        self.penalty(f"{name}_prior", prior + jacobian)
+        return self.record(name, value)
 
 
 def _normal(x: Array, mu: Any = 0.0, sigma: Any = 1.0) -> Array:

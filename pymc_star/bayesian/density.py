@@ -114,7 +114,7 @@ class Density:
     def simulate(self, points: Array, rng: np.random.Generator, show: bool | None) -> Array:
         """A count for each observation under each point."""
         data, values, places = self.data, self.run(points)[1], self.back[self.data.repeats()]
-        result = np.empty((len(points), len(places)), count_type(data.y_max))
+        result: Array = np.empty((len(points), len(places)), count_type(data.y_max))
         seeds, family, cuts = rng.integers(2**63, size=len(points)), self.program.family, None
         if family.size and data.y_max <= LONGEST_TABLE:  # all at once is far cheaper than each
             cuts = values.g(np.arange(data.least + 1, data.y_max + 1))

@@ -30,7 +30,7 @@ def _cholesky(backend: ModelBackend, name: str, q: int, sd: Any) -> list[list[An
     """The root of the covariance: half-normal SDs, and LKJ by its partial correlations."""
     spreads, L = backend.variable(f"{name}_sd_raw", "HalfNormal", 1.0, size=q) * sd, []
     for a in range(q):
-        row, left = [], spreads[a]
+        row, left = list[Any](), spreads[a]
         for b in range(a):
             shape = ETA + (q - 2 - b) / 2
             partial = 2 * backend.variable(f"{name}_corr_raw_{b}_{a}", "Beta", shape, shape) - 1
@@ -94,7 +94,7 @@ def group_effects(
             u.append((raw + pull / root) / root)
             b.append(expected + L[a][a] * u[a])
         effects = pt.stack(b, axis=1)
-        shift = (constant(one.Z, by_row=True) * effects[codes]).sum(axis=1)
+        shift = (constant(one.Z.T, by_row=True).T * effects[codes]).sum(axis=1)
         earlier = shift if earlier is None else earlier + shift
         R = constant(one.U) @ pt.stack([pt.stack(row) for row in L])
         found[one.grouping.name] = _recorded(backend, guide, one, R, effects @ constant(one.U.T))

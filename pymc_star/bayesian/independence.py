@@ -181,7 +181,6 @@ def sample(
             coords,
             figures,
         ),
-        "observed_data": xr.Dataset({"y": ("obs", data.y.copy())}, {"obs": np.arange(len(data.y))}),
     }
     return complete(program, groups, pointwise, None, show, independence=figures, arrays=arrays)
 

@@ -6,9 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_star.bayesian.backends import ModelBackend
+from pymc_star.bayesian.backends import ModelBackend, ReusableBackend
 from pymc_star.bayesian.group_priors import variable_name
 from pymc_star.bayesian.program import Program, Values
+from pymc_star.core.cells import Cells
 from pymc_star.core.common import Array
 from pymc_star.core.transformations import Cutpoints, Spline
 from pymc_star.data.dataset import OFFSETS, Dataset
@@ -72,15 +73,15 @@ def _known_cells(
     counts, codes = np.unique(np.maximum(data.y, data.least), return_inverse=True)
     bounds = data.y_max, data.least
     if is_fixed:
-        cells = values.g.cells(counts, *bounds).take(codes)._asdict()
-        return {name: backend.constant(part * 1.0, by_row=True) for name, part in cells.items()}
+        cells = backend.constant(np.array(values.g.cells(counts, *bounds).take(codes)), by_row=True)
+        return {name: cells[i] for i, name in enumerate(Cells._fields)}
     cells = values.g.cells(backend.constant(counts * 1.0, by_row=True), *bounds)
     return dict(cells.take(backend.constant(codes, by_row=True))._asdict())
 
 
-def build_model(program: Program, *, for_sampling: bool = False) -> Any:
+def build_model(program: Program, *, for_sampling: bool = False, reusable: bool = False) -> Any:
     """`for_sampling` gives the same density faster, in a model whose data may not be set."""
-    data, backend = program.data, ModelBackend(shared=for_sampling)
+    data, backend = program.data, ReusableBackend() if reusable else ModelBackend()
     with pm.Model() as model:
         values = program.run(backend)
         model.add_coord("obs", length=len(data.y))
@@ -109,6 +110,7 @@ def build_model(program: Program, *, for_sampling: bool = False) -> Any:
         if for_sampling:
             extras |= _known_cells(backend, data, values, is_fixed)
         g = _fixed_g(backend, data, values.g) if is_fixed else values.g
-        y = star_variable(location("mean", "offset", "groups"), sd, g, data.y_max, **extras)
+        mu = location("mean", "offset", "groups")
+        y = star_variable(mu, sd, g, data.y_max, size=(model.dim_lengths["obs"],), **extras)
         model.register_rv(y, "y", observed=given["y_data"], dims=("obs",))
     return model

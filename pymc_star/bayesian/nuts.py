@@ -4,6 +4,7 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_star.bayesian import compiled
 from pymc_star.bayesian.model import build_model
 from pymc_star.bayesian.output import complete
 from pymc_star.bayesian.posterior import Posterior
@@ -22,12 +23,17 @@ def sample(
     target_accept = 0.9 if program.prior in SHRINKING or program.family.size or sizes else 0.8
     if program.prior == "horseshoe" or min(sizes, default=FEW_GROUPS) < FEW_GROUPS:
         target_accept = 0.99
-    keywords = sampler_options({"draws": draws} | options, target_accept)
-    idata = pm.sample(model=build_model(program, for_sampling=True), **keywords)
-    groups = {name: group for name, group in groups_of(idata).items() if group.data_vars}
+    options = {"draws": draws} | options
+    keywords = sampler_options(options, target_accept)
+    # Starting values name the variables of to_pymc(), and the user's priors may hold anything.
+    is_plain = not (program.priors or program.own or options.keys() & {"initvals", "start"})
+    model = build_model(program, for_sampling=True, reusable=is_plain)
+    if is_plain and compiled.serves(options):
+        found = compiled.sample(model, options, target_accept)
+    else:
+        found = groups_of(pm.sample(model=model, **keywords))
+    groups = {name: group for name, group in found.items() if group.data_vars}
     groups.pop("constant_data", None)  # the design matrices, which the result holds anyway
-    if "observed_data" in groups:
-        groups["observed_data"] = groups["observed_data"].astype("int64")
     return complete(
         program, groups, pointwise, options.get("random_seed"), options.get("progressbar")
     )

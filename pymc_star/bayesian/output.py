@@ -88,6 +88,7 @@ def complete(
         priors=dict(program.texts),
         independence=independence,
     )
+    groups["observed_data"] = xr.Dataset({"y": ("obs", data.y.copy())}, {"obs": range(len(data.y))})
     behind = Sample(data, program.family, chains, None)
     if keeps_pointwise(pointwise, behind.n_draws, data.nobs):
         arrays = arrays or _pointwise(behind, np.random.default_rng(seed), show)
@@ -122,7 +123,7 @@ def _pointwise(behind: Sample, rng: np.random.Generator, show: Any) -> tuple[Arr
     repeats = data.repeats()
     y, predictive = data.y[repeats], behind.predictive(data.rows, conditional=bool(data.groups))
     log_likelihood = np.empty((predictive.n_draws, len(y)))
-    simulated = np.empty(log_likelihood.shape, count_type(data.y_max))
+    simulated: Array = np.empty(log_likelihood.shape, count_type(data.y_max))
 
     def fill(task: tuple[slice, np.random.Generator]) -> None:
         for i in range(task[0].start, task[0].stop):

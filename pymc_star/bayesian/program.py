@@ -119,14 +119,14 @@ class Program:
         later: dict[str, str] = {}  # descriptions that follow those of the coefficients
         lam = self._lam(backend, later) if "lam" in self._free_scalars else None
         shape = self._shape(backend, lam, later)
-        g: Any = family.transformation(shape)
-        if (
-            isinstance(family, JointFamily)
-            and (shown := np.flatnonzero(family.knots != family.pivot)).size
-        ):
-            backend.record(
-                "cutpoints", g.values[..., shown], {"count": family.knots[shown].astype(int)}
-            )
+        g: Any
+        if isinstance(family, JointFamily):
+            g = family.transformation(shape, constant)
+            if (shown := np.flatnonzero(family.knots != family.pivot)).size:
+                counts = family.knots[shown].astype(int)
+                backend.record("cutpoints", g.values[..., shown], {"count": counts})
+        else:
+            g = family.transformation(shape)
 
         mean, sd = constant(anchor.mean), constant(anchor.sd)
         if isinstance(family, BoxCoxFamily):
@@ -160,7 +160,7 @@ class Program:
         ends = np.cumsum([self.data.matrices[block].shape[1] for block in self.blocks]).tolist()
         for block, start, end in zip(self.blocks, [0, *ends], ends, strict=False):
             blocks[block] = beta if len(parts) == 1 else beta[..., start:end]
-        values, found = Values(blocks, typical, g), {}
+        values, found = Values(blocks, typical, g), dict[str, Any]()
         for own, scale, block in zip(self.guides, scales, ("mean", "hurdle"), strict=False):
             if own.data.groups:
                 assert isinstance(backend, ModelBackend)
@@ -212,7 +212,7 @@ class Program:
             return np.empty(0) if lam is None else lam * np.ones(1)
         raw = backend.variable("g_raw", "Flat", size=int(family.free[1:].sum()))
         shape = self.joint_shape(raw, lam, backend.constant)
-        backend.penalty("g_prior", family.log_prior(shape))
+        backend.penalty("g_prior", family.log_prior(shape, backend.constant))
         texts["g"] = "the penalty that fit() chooses, as a prior"
         return shape
 

@@ -27,7 +27,7 @@ def sampler_options(given: dict[str, Any], target_accept: float) -> dict[str, An
             raise ValueError(
                 f"sample() does not take {name}=. For that, use pm.sample on to_pymc()."
             )
-    options = {
+    options: dict[str, Any] = {
         "chains": 4,
         "compute_convergence_checks": False,
         "progressbar": is_watched(),

@@ -96,10 +96,14 @@ class STARRV(SymbolicRandomVariable):
         return self.rv_op(self.form, *parameters, **options)
 
 
-def star_variable(mu: Any, sigma: Any, g: Transformation, y_max: Any, **extras: Any) -> Any:
+def star_variable(
+    mu: Any, sigma: Any, g: Transformation, y_max: Any, *, size: Any = None, **extras: Any
+) -> Any:
     """An unnamed variable, with the extras that are not None."""
     extras = {name: value for name, value in extras.items() if value is not None}
-    return STARRV.rv_op(Form(g, tuple(extras)), mu, sigma, y_max, *g.parameters, *extras.values())
+    return STARRV.rv_op(
+        Form(g, tuple(extras)), mu, sigma, y_max, *g.parameters, *extras.values(), size=size
+    )
 
 
 def _as_count(count: Any, like: Any) -> Any:

@@ -64,22 +64,27 @@ class JointFamily(Family):
         n = len(self.knots)
         return np.column_stack([np.ones(n), self.smooth, np.eye(n, len(self.strength))])
 
-    def _factors(self, shape: Any, xp: Any) -> Any:
+    def _factors(self, shape: Any, xp: Any, constant: Any = np.asarray) -> Any:
         """Scale 0 means that doubling the count at the pivot adds about sigma."""
         fixed = np.zeros(len(self.knots))
         fixed[0], fixed[-1] = self.ends
-        return xp.exp(shape[..., 2:] @ self._mix.T + fixed) * (self.unit / self.pivot)
+        logs = shape[..., 2:] @ constant(self._mix.T) + constant(fixed)
+        return xp.exp(logs) * constant(self.unit / self.pivot)
 
-    def transformation(self, shape: Any) -> Transformation:
-        """With a row of `shape` for each of many draws, g gives a row for each."""
+    def transformation(self, shape: Any, constant: Any = np.asarray) -> Transformation:
+        """With a row of `shape` for each of many draws, g gives a row for each.
+
+        Each number that came from the data passes through `constant`.
+        """
         xp, knots = namespace(shape), self.knots
         lam, shift = (shape[0], shape[1]) if shape.ndim == 1 else (shape[:, :1], shape[:, 1:2])
-        slopes = self._factors(shape, xp) * (knots / self.pivot) ** (lam - 1)
+        slopes = self._factors(shape, xp, constant) * constant(knots / self.pivot) ** (lam - 1)
         rises = slopes[..., :-1] * segment_rise(knots[1:], knots[:-1], lam, xp)
         # Each knot's value is the sum of the rises between the pivot and it.
         each, origin = np.arange(len(knots)), int(np.searchsorted(knots, self.pivot))
         between = (each[:-1, None] < each) * 1.0 - (each[:-1, None] < origin)
-        return Segmented(knots, lam, rises @ between + self.level + self.unit * shift, slopes)
+        values = rises @ constant(between) + constant(self.level) + constant(self.unit) * shift
+        return Segmented(knots, lam, values, slopes)
 
     def derivatives(
         self, shape: Array, counts: Array, bounds: Bounds, by_edge: Array, by_width: Array
@@ -128,13 +133,13 @@ class JointFamily(Family):
         curvature[2:, 2:] = (mix.T * share[0]) @ mix
         return ShapeDerivatives(edge, width, curvature)
 
-    def log_prior(self, shape: Any) -> Any:
+    def log_prior(self, shape: Any, constant: Any = np.asarray) -> Any:
         xp = namespace(shape)
         smooth, heaps = shape[..., LEADING : self._first_heap], shape[..., self._first_heap :]
         squares = (smooth**2).sum(axis=-1) + self._lam_precision * (
-            shape[..., 0] - (self.lam_centre or 0)
+            shape[..., 0] - constant(self.lam_centre or 0)
         ) ** 2
-        return ((heaps - xp.expm1(heaps)) * self.strength).sum(axis=-1) - 0.5 * squares
+        return ((heaps - xp.expm1(heaps)) * constant(self.strength)).sum(axis=-1) - 0.5 * squares
 
     @property
     def _lam_precision(self) -> float:

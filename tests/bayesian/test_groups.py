@@ -6,21 +6,16 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
-from tests.bayesian.test_independence import CUTS, interpreted
-from tests.references import panel
+from tests.references import SQRT_CUTS, interpreted, members, panel, sqrt_model
 
 pytestmark = pytest.mark.slow
 QUICK = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar": False}
 
 
-def regression(formula, data, **options):
-    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options)
-
-
 def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path):
     """It has groups of one, groups of all zeros, a few huge groups, and an ICC of 0.9."""
     data = panel(60, [1] * 15 + [4] * 42 + [150] * 3, sd=4.5)
-    model = regression("y ~ t + arm + (1 | id)", data)
+    model = sqrt_model("y ~ t + arm + (1 | id)", data)
     post, fit = model.sample(**QUICK), model.fit()
     assert post.idata.sample_stats["diverging"].sum() == 0
     for ask in (
@@ -38,14 +33,7 @@ def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path):
     assert star.load(tmp_path / "whole.star").group_effects().equals(post.group_effects())
     post.save(tmp_path / "bare.star", rows=False)
     assert_allclose(star.load(tmp_path / "bare.star").predict(data), post.predict())
-    assert b"p001" not in b"".join(members(tmp_path / "bare.star"))
-
-
-def members(path):
-    import zipfile
-
-    with zipfile.ZipFile(path) as archive:
-        return [archive.read(name) for name in archive.namelist()]
+    assert b"p001" not in b"".join(members(tmp_path / "bare.star").values())
 
 
 def test_crossed_and_nested_groupings_have_the_stated_density():
@@ -53,7 +41,7 @@ def test_crossed_and_nested_groupings_have_the_stated_density():
     data = panel(12, 4, slope_sd=0.5).assign(
         site=lambda d: d.index // 12, rater=lambda d: d.index % 5
     )
-    model = regression("y ~ t + (1 + t | id) + (1 | site) + (1 | rater)", data).to_pymc()
+    model = sqrt_model("y ~ t + (1 + t | id) + (1 | site) + (1 | rater)", data).to_pymc()
     names = [
         "beta",
         "sigma",
@@ -74,7 +62,7 @@ def test_crossed_and_nested_groupings_have_the_stated_density():
             mu = mu + own[:, 0] + (own[:, 1] * data.t if name == "id" else 0)
             total += stats.multivariate_normal.logpdf(b, cov=R @ R.T).sum()
         z = stats.norm(mu, sigma)
-        low, high = z.logsf(CUTS[data.y]), z.logsf(CUTS[data.y + 1])
+        low, high = z.logsf(SQRT_CUTS[data.y]), z.logsf(SQRT_CUTS[data.y + 1])
         return total + np.sum(low + np.log(-np.expm1(high - low)))
 
     (*one, first), (*two, second) = function(point), function(other)
@@ -84,7 +72,7 @@ def test_crossed_and_nested_groupings_have_the_stated_density():
 def test_the_priors_ignore_units():
     found = []
     for unit in (1, 1000):
-        model = regression("y ~ t + (1 + t | id)", panel(12).assign(t=lambda d, k=unit: d.t * k))
+        model = sqrt_model("y ~ t + (1 + t | id)", panel(12).assign(t=lambda d, k=unit: d.t * k))
         built = model.to_pymc()
         outputs = built.replace_rvs_by_values([built["id_sd"]])
         point = {v.name: np.full(v.type.shape, 0.3) for v in built.value_vars}

@@ -8,30 +8,20 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-import pymc_star as star
 from pymc_star.bayesian.density import Density
 from pymc_star.bayesian.model import build_model
 from pymc_star.bayesian.program import Program
-from tests.references import panel, survey
+from tests.references import SQRT_CUTS, interpreted, panel, sqrt_model, survey
 
 DATA = survey(200)
-CUTS = np.r_[-np.inf, 2 * (np.sqrt(np.arange(1, 31)) - 1), np.inf]
 
 
 def regression(formula="y ~ x + g", data=DATA, **options):
-    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options)
+    return sqrt_model(formula, data, **options)
 
 
 def sample(model, draws=1000, **options):
     return model.sample(draws, **{"method": "independence", "random_seed": 0} | options)
-
-
-def interpreted(model, outputs):
-    """A function of the value variables that needs no compiler."""
-    import pytensor
-
-    mode = pytensor.compile.mode.Mode("py", "fast_compile")
-    return model.compile_fn(outputs, inputs=model.value_vars, mode=mode, on_unused_input="ignore")
 
 
 @pytest.mark.slow
@@ -52,11 +42,14 @@ def test_it_has_the_density_of_the_pymc_model(prior, options):
     density = Density(program)
     points = density.guess + 0.3 * np.random.default_rng(0).normal(size=(3, len(density.guess)))
     places = density.run(points)[0].places
-    for built in (model.to_pymc(prior=prior), build_model(program, for_sampling=True)):
+    for built in (
+        model.to_pymc(prior=prior),
+        build_model(program, for_sampling=True, reusable=True),
+    ):
         logp = interpreted(built, built.logp())
         values = [
             {
-                v.name: point[places[rv.name]].reshape([-1] * v.ndim)
+                v.name: point[places[rv.name.removesuffix("_whitened__")]].reshape([-1] * v.ndim)
                 for rv in built.free_RVs
                 for v in [built.rvs_to_values[rv]]
             }
@@ -76,7 +69,7 @@ def test_thirty_rows_against_a_grid(separated):
     log_p = stats.norm.logpdf(a + share * b, null.params.item(), wide) + np.log(spread)
     log_p = log_p + stats.norm.logpdf(spread * b, 0, wide) + stats.halfnorm.logpdf(sigma, 0, wide)
     for (y, flag), n in data.value_counts(["y", "flag"]).items():
-        low, high = ((CUTS[y + k] - (a + b if flag else a)) / sigma for k in (0, 1))
+        low, high = ((SQRT_CUTS[y + k] - (a + b if flag else a)) / sigma for k in (0, 1))
         log_p = log_p + n * np.log(special.ndtr(high) - special.ndtr(low) + 1e-300)
     volume, weights = np.prod([axis[1] - axis[0] for axis in axes]), special.softmax(log_p)
     table = post.summary().table
@@ -113,7 +106,7 @@ def test_the_pointwise_log_likelihood_is_that_of_each_draw():
         post.idata.posterior["sigma"][0].values,
     )
     z = stats.norm(a + b * DATA.x.to_numpy()[:, None], sigma)
-    expected = np.log(z.sf(CUTS[DATA.y, None]) - z.sf(CUTS[DATA.y + 1, None]))
+    expected = np.log(z.sf(SQRT_CUTS[DATA.y, None]) - z.sf(SQRT_CUTS[DATA.y + 1, None]))
     assert_allclose(post.idata.log_likelihood["y"][0], expected.T, rtol=1e-8)
 
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
-from tests.bayesian.test_independence import CUTS, regression, sample
-from tests.references import survey
+from tests.bayesian.test_independence import regression, sample
+from tests.references import SQRT_CUTS, survey
 
 pytestmark = pytest.mark.slow
 DATA = survey(200)
@@ -28,7 +28,7 @@ def test_set_data_and_posterior_predictive():
     assert (abs(means.to_numpy() - post.predict(new)) < 4 * error).all()
 
 
-PMF = np.diff(stats.norm.cdf(CUTS, 1.0, 2.5))
+PMF = np.diff(stats.norm.cdf(SQRT_CUTS, 1.0, 2.5))
 POSITIVE = np.r_[0, PMF[0] + PMF[1], PMF[2:]]
 WRAPPERS = {
     "censored": (

@@ -50,7 +50,15 @@ def test_progress_bars_need_a_terminal(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    assert handed()["progressbar"] is terminal
+    assert handed(nuts_sampler="pymc")["progressbar"] is terminal
+    with (
+        mock.patch("pymc_star.bayesian.compiled._compiled"),
+        mock.patch("nutpie.sample", side_effect=Handed) as sample,
+        pytest.raises(Handed),
+    ):
+        MODEL.sample(prior="horseshoe")
+    assert sample.call_args.kwargs["progress_bar"] is terminal
+    assert sample.call_args.kwargs["target_accept"] == 0.99
     list(progress(range(3), "Work", delay=0))
     assert bool(stream.getvalue()) is terminal
 

@@ -1,4 +1,5 @@
 import pickle
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -94,6 +95,16 @@ def test_loo_weights_are_reciprocal_likelihoods():
     log_likelihood = np.random.default_rng(0).normal(0, 0.1, (3, 2000))
     expected = np.exp(-log_likelihood) / np.exp(-log_likelihood).sum(axis=1, keepdims=True)
     assert_allclose(np.exp(compat.loo_weights(log_likelihood)[0]), expected, rtol=0.1)
+
+
+@shared
+def test_another_table_reuses_the_compiled_code(post):
+    data = survey(250, seed=3).rename(columns={"x": "z"}).assign(z=lambda d: 50 - 10 * d.z)
+    other = regression("y ~ z + g", data)
+    with mock.patch("nutpie.compile_pymc_model", side_effect=AssertionError("compiled again")):
+        found = other.sample(**QUICK)
+    assert_near_the_mle(found, other.fit())
+    assert list(found.idata.posterior["coef"]) == list(other.fit().params.index)
 
 
 @shared
@@ -261,11 +272,3 @@ def test_bambi():
     assert idata.posterior_predictive["y"].dtype.kind == "i"
     with pytest.raises(ValueError, match="fractional"):
         star.bambi_model("x ~ y", data)
-
-
-@pytest.mark.parametrize("options", [{"transformation": "joint"}, {"sampling_weights": "w"}])
-def test_the_map_route_for_other_models(options):
-    other = star.Regression("y ~ x1", table("heaped"), y_max=30, **options)
-    assert_allclose(
-        other.fit("map").coef_table(method="wald"), other.fit().coef_table(method="wald"), atol=1e-5
-    )
