@@ -116,10 +116,11 @@ class Regression:
         max_iter : int, optional
             A fit that needs more warns, and has `converged` false.
         """
-        by_map = None
-        if method == "map":
-            from pymc_star.bayesian.map_route import fit_map as by_map
-        return Fit(fit_model(self._data, self._transformation, method, max_iter, by_map))
+        if method != "map":
+            return Fit(fit_model(self._data, self._transformation, method, max_iter))
+        from pymc_star.bayesian.map_route import fit_map
+
+        return Fit(fit_model(self._data, self._transformation, method, max_iter, fit_map))
 
     def to_pymc(
         self, *, prior: str = "default", priors: Mapping[str, Any] | None = None

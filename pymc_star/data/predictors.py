@@ -113,7 +113,7 @@ def unfitted_encoders(
 
 def fit_encoders(encoders: dict[str, Any], frequencies: Array | None) -> dict[str, Array]:
     """The design matrices. It leaves in `encoders` those that give them."""
-    matrices = {}
+    matrices: dict[str, Array] = {}
     for key, encoder in encoders.items():
         if key == "hurdle" and encoder.written == encoders["mean"].written:
             encoders[key], matrices[key] = encoders["mean"], matrices["mean"]

@@ -52,9 +52,9 @@ def read_table(formula: str, data: Any, scope: Mapping[str, Any], options: Optio
     terms = group_terms(formulas, bool(options.hurdle))
     if terms and options.survey_options:
         raise ValueError(
-            f"Group terms such as (1 | id) do not go with {options.survey_options[0]}. For a "
-            "survey, leave the term out and pass the groups as cluster=, which gives effects "
-            "averaged over groups with design-based errors."
+            f"Group terms such as (1 | id) do not go with {', '.join(options.survey_options)}. "
+            "For a survey, leave the term out and pass the groups as cluster=, which gives "
+            "effects averaged over groups with design-based errors."
         )
     named = list(dict.fromkeys(name for term in terms.values() for name in term.columns))
     ids = {name: read_groups(name, "group", table, table.index)[name] for name in named}

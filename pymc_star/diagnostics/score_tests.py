@@ -37,9 +37,8 @@ def specification(fit: Any) -> pd.DataFrame:
     assert isinstance(law, Latent)
 
     # Once g is free, so is the unit of the offset, and of the SD that the groups add.
-    X = np.column_stack(
-        [part.X @ counts.objective.basis.T, *[part.offset] * (part.offset is not None)]
-    )
+    X = part.X @ counts.objective.basis.T
+    X = X if part.offset is None else np.column_stack([X, part.offset])
     W = part.X[:, :0] if (spread := counts.objective.spread) is None else spread.design
     if part.groups and np.ptp(law.sigma) > 1e-9 * np.max(law.sigma):
         W = np.column_stack([W, np.log(law.sigma) - np.log(law.sigma).mean()])

@@ -56,7 +56,8 @@ def block_sums(block: Block, n_counts: int, *, shaped: bool, second: bool) -> Su
     sums["sigma, location"] = -(once * information.shift_scale) @ X
     sums["sigma, sigma"] = weight @ information.scale_scale
     # Where two moves multiply each other, the product rule adds a first derivative.
-    scale_shift = once * (information.shift_scale - score.shift) if shaped or W is not None else 0
+    if shaped or W is not None:
+        scale_shift = once * (information.shift_scale - score.shift)
     if W is not None:
         scale_scale = weight * (information.scale_scale - score.scale)
         sums["spread, location"] = (W.T * scale_shift) @ X

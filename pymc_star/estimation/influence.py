@@ -9,12 +9,17 @@ import numpy as np
 
 from pymc_star.core.common import Array
 from pymc_star.data.dataset import Dataset
-from pymc_star.data.design import SurveyDesign
+from pymc_star.data.design import Replicates, SurveyDesign
 from pymc_star.estimation.derivatives import Scores
 from pymc_star.estimation.fitting import Maximum
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.plug_in import Widened
-from pymc_star.survey.totals import Values, design_variance, independent_variance
+from pymc_star.survey.totals import (
+    Values,
+    design_variance,
+    independent_variance,
+    replicate_variance,
+)
 
 
 def square_root(covariance: Array) -> Array:
@@ -29,6 +34,9 @@ def total_variance(data: Dataset, values: Values, *, diagonal: bool = False) -> 
     """The covariance of totals over the fitted rows, however those were sampled."""
     if isinstance(data.design, SurveyDesign):
         return design_variance(values, data.design, diagonal=diagonal)
+    if isinstance(data.design, Replicates):
+        assert data.weights is not None
+        return replicate_variance(values, data.design, data.weights, diagonal=diagonal)
     if data.groups:
         return independent_variance(values, data.groups[0].codes, diagonal=diagonal)
     f = data.frequencies

@@ -66,7 +66,8 @@ class Parameters:
     def of_row(cls, blocks: Mapping[str, Array], i: int) -> "Parameters":
         """From blocks with a row for each of many draws."""
         own: dict[str, Any] = {block: values[i] for block, values in blocks.items()}
-        return cls(**own | {"sigma": float(own["sigma"][0])})
+        own["sigma"] = float(own["sigma"][0])
+        return cls(**own)
 
     @classmethod
     def of_parts(cls, counts: "Parameters", hurdle: "Parameters | None" = None) -> "Parameters":
@@ -119,7 +120,8 @@ class Layout:
 
     def unpack(self, vector: Array) -> Parameters:
         blocks: dict[str, Any] = {block: vector[self[block]] for block in BLOCKS}
-        return Parameters(**blocks | {"sigma": float(blocks["sigma"][0])})
+        blocks["sigma"] = float(blocks["sigma"][0])
+        return Parameters(**blocks)
 
     def join(self, roots: list[Array], layouts: list["Layout"]) -> Array:
         """The parts' matrices, with a row a parameter, as one that has their columns in turn."""

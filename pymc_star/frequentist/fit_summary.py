@@ -55,7 +55,7 @@ def summarise(behind: Estimate, table: pd.DataFrame, level: float, method: str) 
         facts["Log-likelihood"] = f"{found.llf:,.2f} (AIC {aic:,.1f}, BIC {bic:,.1f})"
     outcome = "converged in" if found.converged else "stopped after"
     how = _METHODS[found.method] + " on adaptive quadrature" * bool(data.groups)
-    facts["Method"] = f"{how}, {outcome} {found.n_iter:,} iterations"
+    facts["Method"] = f"{how}, {outcome} {found.n_iter:,} iteration" + "s" * (found.n_iter != 1)
     if data.outline is None:
         notes += _fit_notes(behind)
     else:

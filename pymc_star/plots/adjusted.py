@@ -84,7 +84,7 @@ def margins(
     target = target_label(own.response, 1 if part == "any" else at_least)
     target += ", given any" * (part == "positive")
     ax.set(
-        xlabel=literal(names[along]), ylabel=f"Adjusted {target}, with {100 * level:g}% interval"
+        xlabel=literal(names[along]), ylabel=f"Adjusted {target},\nwith {100 * level:g}% interval"
     )
     if others:
         legend(

@@ -58,7 +58,7 @@ class GroupSpread(Quantity):
     """For each grouping, the SDs of its effects and then their correlations."""
 
     def __init__(self, data: Dataset) -> None:
-        self.data, labels, is_sd = data, [], []
+        self.data, labels, is_sd = data, list[str](), list[bool]()
         for grouping in data.groups:
             pairs = list(itertools.combinations(data.encoders[grouping.key].columns, 2))
             labels += [

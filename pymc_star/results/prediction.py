@@ -104,9 +104,8 @@ class Predicting(Result):
         if kind == "exceedance":
             values = predictive.at_least(check_whole("at_least", at_least, 0))
         elif kind == "latent":
-            values = (
-                sum(predictive.draw(i).mu for i in range(predictive.n_draws)) / predictive.n_draws
-            )
+            each = (predictive.draw(i).mu for i in range(predictive.n_draws))
+            values = np.asarray(sum(each)) / predictive.n_draws
         else:
             values = predictive.mean() if kind == "mean" else predictive.variance()
         return pd.Series(rows.restore(values), rows.labels, name=kind)
@@ -161,7 +160,7 @@ class Predicting(Result):
             ends = predictive.quantiles([0.5 - level / 2, 0.5 + level / 2])
             table = np.column_stack([predictive.mean(), ends])
         else:
-            options = {"conditional": conditional, "rough": behind.n_draws > 1}
+            options: dict[str, Any] = {"conditional": conditional, "rough": behind.n_draws > 1}
             target, parts = Target.of(behind.data, at_least), [np.empty((0, 3))]
             for part in blocks(len(rows), 20_000):
                 request = partial(Predictions, cases=rows.take(part), target=target, **options)

@@ -73,7 +73,8 @@ class _Normal:
 
     def _add_grouping(self, key: str, R: Array) -> Any:
         """Add what is known of the effects to mu, and return the variance of the rest."""
-        view, unknown, variance = self.view, 1.0, 0.0
+        view, variance = self.view, 0.0
+        unknown: Any = 1.0
         if (effects := self.draw.effects.get(key)) is not None:
             codes = view.groups[key]
             z = self.designs[key] = [

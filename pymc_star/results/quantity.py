@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ class Draw(NamedTuple):
 
     parameters: Parameters
     g: Transformation
-    effects: Mapping[str, GroupEffects] = MappingProxyType({})  # by key, if conditional on groups
+    effects: Mapping[str, GroupEffects] = {}  # by key, if conditional on groups
 
 
 class Linear(NamedTuple):

@@ -12,7 +12,12 @@ def _from_1(content: dict[str, Any]) -> dict[str, Any]:
     if content["kind"] == "fit":
         old = dict(content["estimate"])
         blocks = {"mean": old.pop("beta"), "sigma": old.pop("sigma"), "shape": old.pop("shape")}
-        extra = {"parameters": blocks, "replicates": [], "factors": None, "wide_root": None}
+        extra: dict[str, Any] = {
+            "parameters": blocks,
+            "replicates": [],
+            "factors": None,
+            "wide_root": None,
+        }
         return content | {"estimate": old | extra}
     old = dict(content["draws"])
     blocks = {

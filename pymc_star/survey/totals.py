@@ -1,4 +1,4 @@
-"""The variance of a total over rows: independent ones, clusters, or PSUs within strata."""
+"""The variance of a total over rows: independent ones, clusters, PSUs in strata, or replicates."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_star.core.common import Array, blocks
-from pymc_star.data.design import SurveyDesign
+from pymc_star.data.design import Replicates, SurveyDesign
 
 BLOCK = 4096  # rows
 Values = Callable[[Any], Array]  # from some rows to their values, a column for each total
@@ -35,6 +35,17 @@ def unit_totals(values: Values, units: Array) -> Iterator[tuple[Array, Array]]:
 def independent_variance(values: Values, units: Array, *, diagonal: bool = False) -> Array:
     """The covariance of totals over independent units whose values have mean 0."""
     return np.asarray(sum(_products(totals, diagonal) for _, totals in unit_totals(values, units)))
+
+
+def replicate_variance(
+    values: Values, design: Replicates, weights: Array, *, diagonal: bool = False
+) -> Array:
+    """The same from replicate weights, for values that already hold the full sample's `weights`."""
+    changes = sum(
+        (design.weights[:, rows] / weights[rows] - 1) @ values(rows)
+        for rows in blocks(len(weights), BLOCK)
+    )
+    return _products(changes * np.sqrt(design.factors)[:, None], diagonal)
 
 
 def design_variance(values: Values, design: SurveyDesign, *, diagonal: bool = False) -> Array:

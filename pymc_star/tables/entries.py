@@ -12,6 +12,7 @@ from pymc_star.data.levels import level_text
 from pymc_star.results.bands import find_bands
 from pymc_star.results.base import inferred
 from pymc_star.results.margins import default_variables
+from pymc_star.results.population import settable
 from pymc_star.results.scenarios import Reach
 
 # By (the part's prefix, the variables, the level or contrast): a row, or None for a reference.
@@ -40,16 +41,19 @@ def formula_reference(data: Dataset, name: str) -> Any:
 
 def effect_entries(result: Any, wanted: Mapping[str, Any] | None, **options: Any) -> Entries:
     data = inferred(result).data
-    known = default_variables(data)
+    known, at = default_variables(data), options["at"] or {}
+    options["at"] = {name: value for name, value in at.items() if name in settable(data)}
+    wanted = dict.fromkeys(name for name in known if name not in at) if wanted is None else wanted
     changes = {
         name: formula_reference(data, name) if change is None else change
-        for name, change in (dict.fromkeys(known) if wanted is None else wanted).items()
+        for name, change in wanted.items()
         if name in known
     }
     entries: Entries = {}
     if not changes:
         return entries
-    for label, row in result.effects(changes, p_values=True, **options).iterrows():
+    table = result.effects(changes, p_values=True, **options)
+    for label, row in table.set_axis(table.index.get_level_values(0)).iterrows():
         if label in changes:
             entries["", (label,), row["contrast"]] = row
             continue

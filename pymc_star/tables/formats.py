@@ -4,6 +4,7 @@ import csv
 import html
 import importlib
 import io
+import math
 import os
 import random
 import re
@@ -23,7 +24,8 @@ _TEX = {c: "\\" + c for c in "&%$#_{}"} | {c: "{" + c + "}" for c in "[]*-'"}
 _TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\textquotedbl{}"}
 _TEX |= {"\u2212": "$-$", "\u00a0": "~", "`": r"\textasciigrave{}"}
-_PREAMBLE = r"\usepackage[T1]{fontenc} \usepackage{booktabs, makecell, tabularx, threeparttable}"
+_ONE_LINE = "<style>.gt_table .gt_row { white-space: nowrap }</style>"
+_PREAMBLE = r"\usepackage[T1]{fontenc} \usepackage{booktabs, makecell, threeparttable}"
 
 
 def _plain(text: Any) -> str:
@@ -62,10 +64,21 @@ class Sheet(NamedTuple):
         caption = self.caption and change(self.caption)
         return Sheet([*map(change, self.header)], body, foot, caption, change(self.notes))
 
-    def typeset(self) -> "Sheet":
-        """With true minus signs in the numbers."""
+    @property
+    def widths(self) -> list[int]:
+        """Of the columns, in characters."""
+        columns = zip(*self.lines, strict=True)
+        return [max(len(part) for cell in own for part in cell.split("\n")) + 2 for own in columns]
+
+    def typeset(self, page: float = math.inf) -> "Sheet":
+        """With true minus signs, and with intervals under their estimates if `page` is too narrow."""
+        space = "\n" if sum(self.widths) > page else " "
+
+        def number(cell: str) -> str:
+            return _MINUS.sub("\u2212", cell).replace(" (", f"{space}(")
+
         body, foot = (
-            [[label, *(_MINUS.sub("\u2212", cell) for cell in cells)] for label, *cells in part]
+            [[label, *map(number, cells)] for label, *cells in part]
             for part in (self.body, self.foot)
         )
         return self._replace(body=body, foot=foot)
@@ -105,7 +118,7 @@ def _html(sheet: Sheet) -> str:
     )
     try:
         random.seed(repr(sheet))
-        return str(_made(safe, "gt").as_raw_html())
+        return _ONE_LINE + str(_made(safe, "gt").as_raw_html())
     finally:
         random.setstate(state)
 
@@ -125,8 +138,8 @@ def _page(sheet: Sheet) -> bytes:
 
 
 def _tex(sheet: Sheet) -> bytes:
-    safe = sheet.typeset().mapped(lambda text: text.translate(str.maketrans(_TEX)))
-    style = {"first_row_addlinespace": None, "data_addlinespace": None}
+    safe = sheet.typeset(75).mapped(lambda text: text.translate(str.maketrans(_TEX)))
+    style = dict.fromkeys(["tab_width", "first_row_addlinespace", "data_addlinespace"])
     return f"% Needs {_PREAMBLE}\n{_made(safe, 'tex', tex_style=style)}\n".encode()
 
 
@@ -138,12 +151,18 @@ def _saved(document: Any) -> bytes:
 def _docx(sheet: Sheet) -> bytes:
     margins = {"left": 40, "right": 40, "top": 20, "bottom": 20}
     style = {"font_size_pt": 10, "cell_margins_dxa": margins, "notes_align": "left"}
-    return _saved(_made(sheet.typeset(), "docx", docx_style=style))
+    document = _made(sheet := sheet.typeset(85), "docx", docx_style=style)
+    (grid,), (page,) = document.tables, document.sections
+    unit = (page.page_width - page.left_margin - page.right_margin) // sum(sheet.widths)
+    for column, width in zip(grid.columns, sheet.widths, strict=True):
+        for part in (column, *column.cells[:-1]):  # the last row holds the notes
+            part.width = unit * width
+    return _saved(document)
 
 
 def _xlsx(sheet: Sheet) -> bytes:
     styles, book = _library("openpyxl.styles"), _library("openpyxl").Workbook()
-    page, above = book.active, [[sheet.caption]] * bool(sheet.caption)
+    page, above = book.active, [[sheet.caption]] if sheet.caption else list[list[str]]()
     for i, line in enumerate([*above, *sheet.lines, [], [sheet.notes]], 1):
         for j, text in enumerate(line, 1):
             cell = page.cell(i, j, (text and text.removeprefix(INDENT)) or None)
@@ -151,8 +170,8 @@ def _xlsx(sheet: Sheet) -> bytes:
             cell.font = styles.Font(bold=i <= len(above) + 1)
             indent = 2 * str(text).startswith(INDENT)
             cell.alignment = styles.Alignment("center" if j > 1 else "left", indent=indent)
-    for cells, column in zip(page.columns, zip(*sheet.lines, strict=True), strict=True):
-        page.column_dimensions[cells[0].column_letter].width = max(map(len, column)) + 3
+    for cells, width in zip(page.columns, sheet.widths, strict=True):
+        page.column_dimensions[cells[0].column_letter].width = width + 1
     return _saved(book)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_star.core.common import check_choice, check_whole, listing, suggestion, warn
+from pymc_star.data.levels import level_text
 from pymc_star.results.base import by_name, inferred
 from pymc_star.results.fitted import Inferred
 from pymc_star.results.margins import default_variables
@@ -73,6 +74,7 @@ def table(
     variables: str | Sequence[str] | Mapping[str, Any] | None = None,
     labels: Mapping[str, str] | None = None,
     at_least: int | None = None,
+    at: Mapping[str, Any] | None = None,
     part: str | None = None,
     data: Any = None,
     level: float = 0.95,
@@ -95,8 +97,8 @@ def table(
     labels : dict, optional
         What to print for a variable, the response or a level, as in
         `{"age": "Age, years", "smoker[yes]": "Current smoker"}`.
-    at_least, part, data, level
-        As for `effects`.
+    at_least, at, part, data, level
+        As for `effects`, with one value for each variable of `at`.
     digits : int
         The decimals. A row gets more if it would otherwise show no digit of its margin of error.
     p_values : bool
@@ -111,7 +113,9 @@ def table(
     if not named:
         raise ValueError("table() needs at least one result.")
     wanted = _wanted(variables, behind, show)
-    asked = {"at_least": at_least, "part": part, "data": data}
+    asked = {"at_least": at_least, "at": at, "part": part, "data": data}
+    for name in (name for name, value in (at or {}).items() if np.size(value) != 1):
+        raise ValueError(f"A table takes one value of {name!r} in at=. Make a table for each.")
     if show == "coefficients":
         given = [name for name, value in asked.items() if value is not None]
         for name in given + ["variables as a dict"] * isinstance(variables, Mapping):
@@ -131,13 +135,17 @@ def table(
         cells[name] = [_cell(own, key, d) for key, d in zip(keys, decimals, strict=True)]
         cells[name] += [foot[name].get(key, "") for key in shown]
         if p_values:
-            cells[f"p ({name})" if len(named) > 1 else "p"] = [
+            cells[f"p, {name}" if len(named) > 1 else "p"] = [
                 *(_p_value(own.get(key)) for key in keys),
                 *[""] * len(shown),
             ]
     index = [*(_label(key, labels) for key in keys), *((STATISTICS[k][0], "") for k in shown)]
     frame = pd.DataFrame(cells, pd.MultiIndex.from_tuples(index, names=["variable", "level"]))
     note = _note(list(behind.values()), labels, show, at_least, part, level)
+    held = (
+        f"{labels.get(name, name)} = {level_text(np.ravel(v)[0])}" for name, v in (at or {}).items()
+    )
+    note += f" All at {', '.join(held)}." if at else ""
     return Table(frame, caption, f"{note} {notes or ''}".strip(), len(keys))
 
 
@@ -221,8 +229,8 @@ def _note(
     target = f"the mean of {response}" if least is None else f"P({response} \u2265 {least})"
     target += " among counts above 0" * (part == "positive")
     what = {
-        "effects": f"Average differences in {target}",
-        "ratios": f"Ratios of {target}, averaged over the sample",
+        "effects": f"Average effects on {target}",
+        "ratios": f"Average effects on {target}, as ratios",
         "coefficients": f"Coefficients of {response} on each model's own latent scale",
     }[show]
     kinds = dict.fromkeys("credible" if "draws" in b.statistics else "confidence" for b in behind)

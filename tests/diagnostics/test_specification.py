@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_star as star
-from tests.references import panel, survey
+from tests.references import panel, sqrt_model, survey
 
 DATA = survey(600)
 
 
 def fit(formula="y ~ x + g", data=DATA, **options):
-    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options).fit()
+    return sqrt_model(formula, data, **options).fit()
 
 
 def test_the_statistics_are_those_of_an_ordinal_probit_model():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
-from tests.references import STUDIES, panel
+from tests.references import SQRT_CUTS, STUDIES, panel, sqrt_model
 
 VERBAL = "I(Anger / 10) + btype + situ + (1 | id)"
 SETS = {
@@ -19,11 +19,10 @@ SETS = {
     ),
     "VerbAgg": ("lme4", lambda d: d.resp.map({"no": 0, "perhaps": 1, "yes": 2}), VERBAL),
 }
-CUTS = np.r_[-np.inf, 2 * (np.sqrt(np.arange(1, 31)) - 1), np.inf]
 
 
 def fit(formula, data, **options):
-    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options).fit()
+    return sqrt_model(formula, data, **options).fit()
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -57,7 +56,7 @@ def integrate(found, data, points):
     total, means, fixed = 0, [], found.predict(kind="latent")
     for _, rows in data.groupby("id"):
         mu = fixed[rows.index].to_numpy()[:, None] + np.vander(rows.t, q, increasing=True) @ b
-        ends = [(CUTS[rows.y + k, None] - mu) / found.sigma for k in (0, 1)]
+        ends = [(SQRT_CUTS[rows.y + k, None] - mu) / found.sigma for k in (0, 1)]
         mass = stats.norm.cdf(ends[1]) - stats.norm.cdf(ends[0])
         weights = np.prod(10 * mass, axis=0) * prior / prior.sum()
         total += np.log(weights.sum()) - len(rows) * np.log(10)
@@ -115,7 +114,7 @@ def test_predictions_average_over_groups_or_use_them():
     found = fit("y ~ t + arm + (1 | id)", data)
     sd, mu = found.group_sd.estimate.item(), found.predict(kind="latent").to_numpy()[:, None]
     assert_allclose(
-        found.predict(), stats.norm.sf(CUTS[1:-1], mu, np.hypot(sd, found.sigma)).sum(1)
+        found.predict(), stats.norm.sf(SQRT_CUTS[1:-1], mu, np.hypot(sd, found.sigma)).sum(1)
     )
     own = found.predict(kind="latent", conditional=True) - mu[:, 0]
     assert_allclose(own, found.group_effects().estimate[data.id])

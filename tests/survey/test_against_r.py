@@ -95,6 +95,7 @@ def test_linearised_margins_agree_with_the_jackknife(transformation, options):
         lambda f: f.effects(at_least=4, scale="ratio"),
     ):
         assert_allclose(*(ask(one).std_error for one in pair), rtol=0.05)
+    assert_allclose(*map(star.diagnostics.specification, pair), rtol=1e-6)  # totals are linear
 
 
 def test_the_probit_case_against_svyglm():

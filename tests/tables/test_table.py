@@ -35,6 +35,8 @@ def test_effects_are_against_the_formulas_reference():
     assert frame.Adjusted["g", "Alpha"] == text(adjusted.effects({"g": "b"}).loc["g[a]"])
     assert frame.Crude["Exposure", "per unit"] == text(crude.effects().loc["x"])
     assert list(frame.loc["Observations", ""]) == ["300", "300"]
+    held = star.table([crude, adjusted], at={"flag": True}).frame["Model 2"]
+    assert held["x", "per unit"] == text(adjusted.effects("x", at={"flag": True}).iloc[0])
     assert frame.Crude["AIC", ""] == f"{crude.aic:,.1f}"
 
 

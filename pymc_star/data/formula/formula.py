@@ -32,7 +32,7 @@ class Formulas:
         self.parts: dict[str, Parsed] = {}
         self.response: Expression | None = None
         for part, text in texts.items():
-            skipped = [] if self.response is None else self.response.columns
+            skipped: list[str] = [] if self.response is None else self.response.columns
             found = self.parts[part] = parse(
                 text, header, leave_out=None if part == "mean" else skipped, offsets=not own_offset
             )

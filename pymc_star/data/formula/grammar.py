@@ -177,7 +177,7 @@ class _Parser:
             symbol = node.operator.symbol if hasattr(node, "operator") else None
             n = [sizes[id(arg)] for arg in args]
             own = [factors[id(arg)] for arg in args]
-            size, twice = sum(n) or (dot if symbol == "." else 1), set()
+            size, twice = sum(n) or (dot if symbol == "." else 1), set[str]()
             if symbol in ("**", "^"):
                 power = str(args[1])
                 power = power if power.isdigit() else "1"
