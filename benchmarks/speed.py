@@ -6,13 +6,11 @@ Without the CDC's files, a simulated table of the same size and kind stands in f
 """
 
 import argparse
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,28 +20,9 @@ import pandas as pd
 import statsmodels.api as sm
 
 import pymc_star as star
+from benchmarks import posterior_speed, study_speed
+from benchmarks.timing import Lines, best, line, peak_gb, r_has
 from examples.nhanes_data import FORMULA, RECODES, RESPONSE, load
-
-Lines = Iterator[str]
-
-
-def best(*works: Callable[[], Any], rounds: int, calls: int = 1) -> list[float]:
-    """The fastest time of each, taken in turns so that a busy machine slows them alike."""
-    times = np.empty((rounds, len(works)))
-    for i in range(rounds):
-        for j, work in enumerate(works):
-            start = time.perf_counter()
-            for _ in range(calls):
-                work()
-            times[i, j] = (time.perf_counter() - start) / calls
-    return list(times.min(axis=0))
-
-
-def line(work: str, ours: float, other: float, name: str, goal: float | None) -> str:
-    verdict = (
-        "" if goal is None else f"goal {goal:.3g}: {'met' if ours <= goal * other else 'MISSED'}"
-    )
-    return f"{work:<38}{ours:9.4g} /{other:9.4g} {name:<24}={ours / other:7.3g}  {verdict}"
 
 
 def stand_in() -> pd.DataFrame:
@@ -83,11 +62,7 @@ def large(data: pd.DataFrame) -> Lines:
     yield line("1,000,000 rows", ours, lstsq, "lstsq", 1)
     y, X = arrays(data, 10**7)
     yield line("10,000,000 rows", *best(lambda: fit(y, X), rounds=2), ours, "1,000,000 rows", 12)
-    tracemalloc.start()
-    fit(y, X)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    yield line("10,000,000 rows, extra GB", peak / 1e9, X.nbytes / 1e9, "X", 0.5)
+    yield line("10,000,000 rows, extra GB", peak_gb(lambda: fit(y, X)), X.nbytes / 1e9, "X", 0.5)
 
 
 def small(data: pd.DataFrame) -> Lines:
@@ -191,8 +166,7 @@ cat(min(times), sprintf("%.6f", run()$loglik[2]))
 
 
 def survreg(data: pd.DataFrame) -> Lines:
-    check = ["Rscript", "-e", "library(survival)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+    if not r_has("survival"):
         yield "R's survival package is not installed, so survreg is not timed."
         return
     for n, rounds in ((None, 20), (100_000, 3)):
@@ -213,7 +187,8 @@ def survreg(data: pd.DataFrame) -> Lines:
 
 
 def main() -> None:
-    groups = {f.__name__: f for f in (small, large, process, survreg, gradient, sampling)}
+    own = small, large, process, survreg, gradient, sampling
+    groups = {f.__name__: f for f in (*own, *study_speed.GROUPS, *posterior_speed.GROUPS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nhanes", help="a folder with the CDC's files")
     parser.add_argument("--only", nargs="+", choices=groups, default=groups)

@@ -23,6 +23,7 @@ FORMULA = (
     " + heavy_drinker + high_bp + high_cholesterol + diabetes + bmi + cholesterol + use_nicotine"
     " + used_marijuana + used_hard_drug + uninsured + C(psu)"
 )
+DESIGN = {"sampling_weights": "weight", "strata": "stratum", "cluster": "psu"}
 YES_NO = {"No": [2], "Yes": [1]}
 
 # Column: the file, the variable and, for a category, the codes of each level, baseline first.
@@ -95,8 +96,8 @@ def _read(folder: Path, name: str) -> pd.DataFrame:
     raise SystemExit(f"{folder} has no {name}.xpt or {name}.xpt.gz.")
 
 
-def load(folder: str | Path) -> pd.DataFrame:
-    """The respondents with no missing, refused or don't-know answer."""
+def read(folder: str | Path) -> pd.DataFrame:
+    """Everyone in the survey. A refused or unknown level is missing; the response has its codes."""
     files = {name: _read(Path(folder), name) for name in FILES}
     columns = {}
     for name, (file, variable, levels) in RECODES.items():
@@ -105,6 +106,11 @@ def load(folder: str | Path) -> pd.DataFrame:
             labels = {code: level for level, codes in levels.items() for code in codes}
             values = values.map(labels).astype(pd.CategoricalDtype(list(levels)))
         columns[name] = values
-    data = pd.DataFrame(columns).dropna().sort_index()
+    return pd.DataFrame(columns).sort_index()
+
+
+def load(folder: str | Path) -> pd.DataFrame:
+    """The respondents with no missing, refused or don't-know answer."""
+    data = read(folder).dropna()
     data = data[data[RESPONSE] <= 30]  # 77 is "refused" and 99 "don't know"
     return data.astype(dict.fromkeys([RESPONSE, "age", "psu", "stratum"], int))
