@@ -6,7 +6,8 @@ RUN = "$(VENV)/bin/python"
 # For the benchmarks: a folder with the CDC's files, as in `make bench NHANES=~/nhanes`.
 DATA = $(if $(NHANES),--nhanes $(NHANES))
 
-.PHONY: demo test lint docs bench bench-joint bench-calibration
+.PHONY: demo test test-quick test-lowest ruff lint docs
+.PHONY: bench bench-coverage bench-joint bench-rivals bench-calibration
 .SECONDARY:
 
 demo: $(VENV)/.has-examples
@@ -15,9 +16,20 @@ demo: $(VENV)/.has-examples
 test: $(VENV)/.has-test
 	$(RUN) -m pytest -n auto --maxprocesses 4 $(ARGS)
 
-lint: $(VENV)/.has-lint
+test-quick: $(VENV)/.has-test
+	$(RUN) -m pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
+
+# PyMC 6.0 and the lowest version of all else that the package needs, so it takes Python 3.12.
+test-lowest: $(VENV)/.has-lowest
+	$(RUN) -m pytest -n auto --maxprocesses 4 $(ARGS) \
+		tests/core tests/frequentist tests/results tests/survey tests/storage tests/plots \
+		tests/data/test_formulas.py tests/bayesian/test_independence.py tests/bayesian/test_map_route.py
+
+ruff: $(VENV)/.has-lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
+
+lint: ruff
 	$(RUN) -m mypy
 
 docs: $(VENV)/.has-docs
@@ -25,6 +37,12 @@ docs: $(VENV)/.has-docs
 
 bench: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.speed $(DATA) $(ARGS)
+
+bench-coverage: $(VENV)/.has-bench
+	$(RUN) -m benchmarks.coverage $(DATA) $(ARGS)
+
+bench-rivals: $(VENV)/.has-bench
+	$(RUN) -m benchmarks.rivals $(DATA) $(ARGS)
 
 bench-joint: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.joint_accuracy $(DATA) $(ARGS)
@@ -35,6 +53,10 @@ bench-calibration: $(VENV)/.has-bench
 $(VENV)/bin/pip:
 	$(if $(PYTHON),,$(error Found no Python 3.11 or later. Name one with PYTHON=))
 	"$(PYTHON)" -m venv "$(VENV)"
+
+$(VENV)/.has-lowest: pyproject.toml tests/lowest.txt | $(VENV)/bin/pip
+	$(RUN) -m pip install --disable-pip-version-check --progress-bar off --editable . -r tests/lowest.txt
+	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(VENV)/bin/pip
 	$(RUN) -m pip install --disable-pip-version-check --progress-bar off --editable ".[$*]"

@@ -30,14 +30,26 @@ plugins:
             show_source: false
 nav:
   - A first analysis: index.md
-  - Coefficients and effects: effects.md
-  - Choosing a transformation: transformations.md
-  - Survey data: surveys.md
-  - Diagnostics: diagnostics.md
-  - The posterior: posterior.md
-  - STAR in PyMC models: pymc.md
-  - Other learners: learners.md
-  - Tables and saved fits: data.md
+  - Studies:
+      - A survey: study_survey.md
+      - NHANES with imputation: study_imputation.md
+      - A trial: study_trial.md
+  - Models:
+      - Data and formulas: data.md
+      - Choosing a transformation: transformations.md
+      - Survey data: surveys.md
+      - Two parts and unequal variances: parts.md
+      - Group effects: groups.md
+      - The posterior: posterior.md
+      - STAR in PyMC models: pymc.md
+      - Other learners: learners.md
+  - Results:
+      - Coefficients, tests and prediction: effects.md
+      - Adjusted means, ratios and contrasts: margins.md
+      - Diagnostics: diagnostics.md
+      - Tables for journals: tables.md
+      - Saving results: saving.md
+  - Coming from Stata and R: stata_r.md
   - Coming from countSTAR: countstar.md
   - The method: method.md
   - Validation and speed: validation.md

@@ -1,16 +1,19 @@
 """The manual's code runs as written, and prints what the manual shows."""
 
 import doctest
+import gzip
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 
+import nhanes_data
+import pyreadstat
 import pytest
 
 import pymc_star as star
-from tests.references import ROOT
+from tests.references import NHANES, ROOT, need_nhanes, survey
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,9 +26,30 @@ def trimmed(text):
     return [line.rstrip() for line in text.splitlines()]
 
 
+def fill_nhanes_cache(folder, monkeypatch):
+    """So that nothing is downloaded. Without the real files, it writes simulated ones."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    (cache := folder / "pymc_star" / "nhanes").mkdir(parents=True)
+    if NHANES.is_dir():
+        for path in (NHANES / "raw").iterdir():
+            (cache / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+        return True
+    rows = survey(600).assign(SEQN=range(600))
+    rows = rows.assign(HSQ480=rows.y, RIDAGEYR=rows.age, RIAGENDR=1 + rows.flag, WTMEC2YR=rows.w)
+    rows = rows.assign(SDMVSTRA=rows.SEQN % 12, SDMVPSU=rows.SEQN % 24, DMDEDUC2=1 + rows.SEQN % 5)
+    rows = rows.assign(INDFMPIR=(2 + rows.x).mask(rows.SEQN % 9 == 0), BMXBMI=20 + rows.SEQN % 17)
+    own = {"HSQ_G": ["HSQ480"], "BMX_G": ["BMXBMI"]}
+    own["DEMO_G"] = list(rows.filter(regex="^(R|W|SD|D|I)"))
+    for name in nhanes_data.FILES:
+        table = rows[["SEQN", *own.get(name, [])]].astype(float)
+        pyreadstat.write_xport(table, cache / f"{name}.xpt", file_format_version=5)
+    return False
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
+    is_real = page.stem != "study_imputation" or fill_nhanes_cache(tmp_path, monkeypatch)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     scope, printed = {"__name__": "__main__"}, ""
@@ -35,7 +59,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
             exec(compile(code, page.name, "exec"), scope)
             printed = capsys.readouterr().out
         elif language == "text":
-            assert trimmed(code) == trimmed(printed)
+            assert trimmed(code) == trimmed(printed) or not is_real
         else:
             # They install or run these tests, so CI runs them. Here they only have to exist.
             for command in (shlex.split(line, comments=True) for line in code.splitlines()):
@@ -43,6 +67,8 @@ def test_page(page, tmp_path, monkeypatch, capsys):
                     assert command[0] == "make"
                     dry = [*command, "--dry-run", f"PYTHON={sys.executable}"]
                     subprocess.run(dry, cwd=ROOT, check=True)
+    if not is_real:
+        need_nhanes()  # the code ran, but its figures cannot be compared
 
 
 def test_the_docstring_example():
