@@ -4,7 +4,7 @@ python -m benchmarks.rivals [--nhanes FOLDER]
 
 Row i is in fold i mod 5. AIC chooses anew in each training set, among `joint` with or without a
 hurdle, and with or without all the terms in `sigma=`. The rivals have all the terms in both parts,
-and get the mass above a bound at the bound. One that fails on some fold is left out.
+and get the mass above a bound at the bound. Those with two parts need zeros.
 """
 
 import argparse
@@ -18,8 +18,8 @@ import formulaic
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy import special, stats
-from statsmodels.discrete.truncated_model import HurdleCountModel
+from scipy import optimize, special, stats
+from statsmodels.discrete.truncated_model import TruncatedLFNegativeBinomialP
 from threadpoolctl import threadpool_limits
 
 import pymc_star as star
@@ -43,16 +43,31 @@ def negative_binomial(X: np.ndarray, params: np.ndarray) -> Any:
     return stats.nbinom(size, size / (size + np.exp(X @ params[:-1])))
 
 
+def maximum(model: Any, *starts: np.ndarray) -> np.ndarray:
+    """Of statsmodels' likelihood, whose own `fit` diverges on many of these tables."""
+
+    def loss(params: np.ndarray) -> float:
+        return float(np.nan_to_num(-model.loglike(params) / len(model.endog), nan=1e6, posinf=1e6))
+
+    bounds = [(-50, 50)] * (len(starts[0]) - 1) + [(1e-5, 1e3)]
+    options = {"method": "L-BFGS-B", "bounds": bounds, "tol": 1e-12}
+    return min((optimize.minimize(loss, x, **options) for x in starts), key=lambda r: r.fun).x
+
+
 def rival_scores(name: str, train: Any, test: Any, y_max: int | None) -> np.ndarray:
     (y, X), p = train, train[1].shape[1]
-    models = {
-        "NB": lambda: sm.NegativeBinomial(y, X),
-        "ZINB": lambda: sm.ZeroInflatedNegativeBinomialP(y, X, exog_infl=X),
-        "hurdle NB": lambda: HurdleCountModel(y, X, dist="negbin"),
-    }
     if name != "NB" and y.min() > 0:
         return np.full(1, np.nan)
-    params = np.asarray(models[name]().fit(method="bfgs", maxiter=2000, disp=False).params)
+    start = np.append(sm.GLM(y, X, sm.families.Poisson()).fit().params, 0.5)
+    params = maximum(sm.NegativeBinomialP(y, X), start)
+    if name == "ZINB":
+        logit = sm.GLM(y == 0, X, sm.families.Binomial()).fit().params
+        rare = np.linalg.lstsq(X, np.full(len(y), -3.0))[0]
+        starts = (np.append(first, params) for first in (logit, rare))
+        params = maximum(sm.ZeroInflatedNegativeBinomialP(y, X, exog_infl=X), *starts)
+    elif name == "hurdle NB":  # the two parts of HurdleCountModel(dist="negbin")
+        gate = sm.GLM(y > 0, X, sm.families.Binomial(sm.families.links.CLogLog())).fit().params
+        params = np.append(gate, maximum(TruncatedLFNegativeBinomialP(y, X), params))
     y, X = test
     law = negative_binomial(X, params[-p - 1 :])
     log_p = np.where(y == y_max, law.logsf(y - 1), law.logpmf(y))
@@ -81,11 +96,8 @@ def compare(case: Case) -> dict[str, Any]:
         for column, one in (("STAR by AIC", fit), ("joint", plain)):
             totals[column] -= 2 * one.log_score(data[held]).sum()
         for rival in list(totals)[:3]:
-            try:
-                scores = rival_scores(rival, (y[~held], X[~held]), (y[held], X[held]), y_max)
-                totals[rival] -= 2 * scores.sum()
-            except (ValueError, np.linalg.LinAlgError):
-                totals[rival] = np.nan
+            scores = rival_scores(rival, (y[~held], X[~held]), (y[held], X[held]), y_max)
+            totals[rival] -= 2 * scores.sum()
     return {"data": name, "rows": len(y), **totals, "picks": " ".join(picks)}
 
 
@@ -101,7 +113,7 @@ def main() -> None:
     table["% above"] = 100 * (
         table["STAR by AIC"] / table[["NB", "ZINB", "hurdle NB"]].min(axis=1) - 1
     )
-    print(table.sort_values("% above").round(2).to_string())
+    print(table.sort_values("% above").to_string(float_format="{:.2f}".format))
     print(f"Over 0.3% above the best rival on {(table['% above'] > 0.3).sum()} of {len(table)}.")
     print(f"The median is {table['% above'].median():+.2f}%.")
 
