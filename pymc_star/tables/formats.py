@@ -33,6 +33,10 @@ def _plain(text: Any) -> str:
     return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]+", " ", str(text))
 
 
+def _broken(heading: str) -> str:
+    return textwrap.fill(heading, 14, break_long_words=False, break_on_hyphens=False)
+
+
 class Sheet(NamedTuple):
     """Lines of cells, of which the first is the label. A variable with levels has a heading."""
 
@@ -71,7 +75,7 @@ class Sheet(NamedTuple):
         return [max(len(part) for cell in own for part in cell.split("\n")) + 2 for own in columns]
 
     def typeset(self, page: float = math.inf) -> "Sheet":
-        """With true minus signs, and with intervals under their estimates if `page` is too narrow."""
+        """With true minus signs. Too wide for `page`, it breaks its headings and intervals."""
         space = "\n" if sum(self.widths) > page else " "
 
         def number(cell: str) -> str:
@@ -81,7 +85,8 @@ class Sheet(NamedTuple):
             [[label, *map(number, cells)] for label, *cells in part]
             for part in (self.body, self.foot)
         )
-        return self._replace(body=body, foot=foot)
+        header = self.header if space == " " else [_broken(name) for name in self.header]
+        return self._replace(header=header, body=body, foot=foot)
 
 
 def _library(name: str) -> Any:

@@ -81,7 +81,7 @@ def nasty():
 def test_labels_stay_text_in_documents(nasty, tmp_path):
     nasty.save(tmp_path / "t.docx")
     (grid,) = docx.Document(tmp_path / "t.docx").tables
-    assert [cell.text for cell in grid.rows[0].cells[1:]] == NASTY
+    assert [cell.text.replace("\n", " ") for cell in grid.rows[0].cells[1:]] == NASTY
     assert {row.cells[0].text.strip() for row in grid.rows} > set(NASTY)
     state = random.getstate()
     nasty.save(tmp_path / "t.html")
