@@ -123,8 +123,11 @@ def as_variable(column: pd.Series, name: str, *, grouping: bool) -> pd.Series:
 
     codes, distinct = distinct_values(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        result = column.reset_index(drop=True).where(codes >= 0).cat.remove_unused_categories()
-        return pd.Series(merge_equivalent(result.array))
+        kept = column.array.copy()
+        if (codes < 0).any() or len(distinct) < len(kept.categories):
+            kept[codes < 0] = np.nan
+            kept = kept.remove_unused_categories()
+        return pd.Series(merge_equivalent(kept), copy=False)
     parsed = [parse_number(value) for value in distinct]
     if None not in parsed and not _is_categorical(column):
         if not (grouping and any(_IDENTIFIER.match(str(value)) for value in distinct)):

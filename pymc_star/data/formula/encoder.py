@@ -63,11 +63,11 @@ class FormulaEncoder(Encoder):
         for factor in self._factors_of(self.written):
             value = self.evaluator.value(self.expressions[factor], self.fitted, frequencies)
             if (column := _categorical(value)) is not None:
-                declared = getattr(value, "levels", None)
-                levels = column.astype("category").cat.categories if declared is None else declared
+                levels = value.levels if isinstance(value, Categories) else None
+                levels = pd.Categorical(column.array).categories if levels is None else levels
                 widths[factor] = len(self.evaluator.levels.setdefault(factor, pd.Index(levels)))
                 self.evaluator.spend(factor, widths[factor])
-                if lost := int(column.isna().sum()):
+                if lost := int(pd.isna(column.array).sum()):
                     warn(
                         f"The term {factor!r} has no level in {lost:,} rows, which are coded as "
                         "the reference level. Widen its bands, or compute it as a column."
@@ -165,18 +165,19 @@ class FormulaEncoder(Encoder):
                 raise ValueError(f"The term {factor!r} does not give one value a row. Correct it.")
             return value
         levels = self.evaluator.levels[factor]
-        if not (column.dtype == "category" and column.dtype.categories.equals(levels)):
+        is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+        if is_coded := is_coded and column.dtype.categories.equals(levels):
+            codes = column.array.codes
+        else:
             codes, found = pd.factorize(column)
             position = {level: i for i, level in enumerate(levels)}
             codes = np.array([*(position.get(level, -1) for level in found), -1])[codes]
-        else:
-            codes = column.array.codes
-        if (unseen := (codes < 0) & (column.notna().to_numpy() | new)).any():
+        if (unseen := (codes < 0) & (pd.notna(column.array) | new)).any():
             raise ValueError(
                 f"The term {factor!r} meets levels that it was not fitted or declared with: "
                 f"{listing(column[unseen])}. It knows {listing(levels, 12)}. Recode those rows."
             )
-        coded = pd.Series(pd.Categorical.from_codes(codes, levels))
+        coded = pd.Series(column.array if is_coded else pd.Categorical.from_codes(codes, levels))
         if not isinstance(value, Categories):
             return coded
         return TRANSFORMS["C"](coded, value.contrasts, spans_intercept=value.spans_intercept)
@@ -186,7 +187,7 @@ def _categorical(value: Any) -> pd.Series | None:
     if isinstance(value, Categories):
         return value.values
     if isinstance(value, pd.Series | pd.Categorical) and value.dtype.kind in "OU":
-        return pd.Series(value)
+        return value if isinstance(value, pd.Series) else pd.Series(value)
     return None
 
 
