@@ -80,7 +80,7 @@ class ModelBackend(Backend):
 
     def constant(self, value: Any, *, by_row: bool = False) -> Any:
         """`by_row` says that its last axis may have another length in another table."""
-        value = np.asarray(value)
+        value = np.asarray(value, order="C")
         return pt.constant(value, dtype="float64" if value.dtype.kind in "bf" else value.dtype)
 
     def variable(

@@ -6,11 +6,13 @@
 import hashlib
 import threading
 import time
+import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable
@@ -52,15 +54,22 @@ def _fingerprint(model: Any) -> tuple[str, list[Any]]:
     return digest.hexdigest(), [v for v in variables if isinstance(v, TensorSharedVariable)]
 
 
-def _compiled(model: Any) -> Any:
+def _compile(model: Any) -> Any:
     import nutpie
 
+    # nutpie asks for Numba where speed matters. Its starting points are not worth compiling.
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*is faster on contiguous arrays")  # small ones
+        return nutpie.compile_pymc_model(model)
+
+
+def _compiled(model: Any) -> Any:
     key, shared = _fingerprint(model)
     with _lock:
         if key not in _kept:
             if sum(v.get_value(borrow=True).nbytes for v in shared) > LARGEST_KEPT:
-                return nutpie.compile_pymc_model(model)
-            compiled = nutpie.compile_pymc_model(model)
+                return _compile(model)
+            compiled = _compile(model)
             used = [*compiled.logp_func.get_shared(), *compiled.expand_func.get_shared()]
             _kept[key] = compiled, [variable.name for variable in used]
         compiled, names = _kept[key] = _kept.pop(key)

@@ -62,9 +62,7 @@ def complete(
     """`arrays` are the pointwise log-likelihood and predictive draws, if the sampler has them."""
     data, posterior = program.data, groups["posterior"]
     own = "|".join(re.escape(variable_name(grouping)) for grouping in data.groups) or "$^"
-    names = [
-        n for n in posterior if not n.endswith("__") and not re.fullmatch(rf"({own})_raw_\d+", n)
-    ]
+    names = [name for name in posterior if not name.endswith("__")]
     names.sort(key=lambda name: (name != "beta", name != "sigma", name != "lam"))
     values = {
         name: posterior[name].to_numpy().reshape(-1, *posterior[name].shape[2:]) for name in names

@@ -99,7 +99,8 @@ class Sample(Fitted):
                 "Raise target_accept, or use more informative priors."
             )
         own = chains.independence
-        if r_hat > 1.01 or not ess >= 100 * chains.chains:
+        # A mirror pair is one draw to the folded R-hat, which doubles its noise.
+        if r_hat > (1.02 if own else 1.01) or not ess >= 100 * chains.chains:
             remedy = "Use method='nuts', or raise draws." if own else "Raise draws and tune."
             alerts.append(
                 f"The chains have not mixed well enough (largest R-hat {r_hat:.3f}, smallest bulk "

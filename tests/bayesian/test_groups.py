@@ -26,6 +26,8 @@ def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path):
     ):
         assert (abs(ask(post).estimate - ask(fit).estimate) < 0.7 * ask(fit).std_error).all()
         assert_allclose(ask(post).std_error, ask(fit).std_error, rtol=0.3)
+    # PyMC's predictions would draw from the prior any free variable that the trace lacked.
+    assert {rv.name for rv in model.to_pymc().free_RVs} <= set(post.idata.posterior)
     assert post.icc == pytest.approx(fit.icc, abs=0.03)
     assert star.plots.caterpillar(post).has_data()
     assert star.diagnostics.check(post, replicates=200, random_seed=0).p_value.min() > 0.01

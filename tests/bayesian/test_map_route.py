@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 import pymc_star as star
 from tests.references import table
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_compiler")]
 
 
 @pytest.mark.parametrize(

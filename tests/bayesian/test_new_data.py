@@ -10,7 +10,7 @@ import pymc_star as star
 from tests.bayesian.test_independence import regression, sample
 from tests.references import SQRT_CUTS, survey
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_compiler")]
 DATA = survey(200)
 
 

@@ -70,7 +70,7 @@ def test_arviz_takes_the_result_as_it_is(post):
     loo = az.loo(post.idata)
     elpd = loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd
     assert elpd == pytest.approx(-regression().fit().aic / 2, abs=1.5)
-    worse = regression("y ~ g", DATA.sort_values("y")).sample(**QUICK)
+    worse = regression("y ~ g", DATA.sort_values("y")).sample(method="independence", **QUICK)
     assert az.compare({"worse": worse.idata, "better": post.idata}).index[0] == "better"
     plot = (
         az.plot_ppc_rootogram
