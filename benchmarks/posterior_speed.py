@@ -53,24 +53,21 @@ data = pandas.read_pickle(sys.argv[1])
 for table in (data, data.sample(2000, random_state=0)):
     start = time.perf_counter()
     model = star.Regression(sys.argv[2], table, y_max=30, transformation=sys.argv[3])
-    if sys.argv[4] == "sample":
-        model.sample(10, tune=10, chains=1, pointwise=False, progressbar=False)
-    else:
-        model.to_pymc().logp_dlogp_function(ravel_inputs=True)
+    model.sample(10, tune=10, chains=1, pointwise=False, progressbar=False)
     print(time.perf_counter() - start)
 """
 
 
 def second_table(data: pd.DataFrame) -> Lines:
     """Each in a new process with an empty cache."""
-    for kind, route in (("np", "sample"), ("np", "to_pymc"), ("joint", "sample")):
+    for kind in ("np", "joint"):
         with tempfile.TemporaryDirectory() as folder:
             data.to_pickle(path := Path(folder) / "data.pickle")
             env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-            command = [sys.executable, "-c", SET_UP, path, FORMULA, kind, route]
+            command = [sys.executable, "-c", SET_UP, path, FORMULA, kind]
             printed = subprocess.run(command, env=env, capture_output=True, check=True).stdout
         first, second = map(float, printed.split())
-        yield line(f"Set-up of a second table, {kind}, {route}", second, first, "the first", 1 / 4)
+        yield line(f"Set-up of a second table, {kind}", second, first, "the first", 1 / 4)
 
 
 GROUPS = independence, second_table

@@ -21,6 +21,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture
+def no_compiler():
+    """For a test of a model's values, which other tests check on each backend."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -10,6 +10,7 @@ import sys
 import pytest
 
 from tests.references import EXPECTED, ROOT
+from tests.test_docs import blocks
 
 PACKAGE = ROOT / "pymc_star"
 # A folder imports only from the lines below its own. Those on one line do not import each other.
@@ -100,8 +101,8 @@ print(star.__file__, model.fit().llf, {"pymc", "matplotlib"} & sys.modules.keys(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_fits_outside_the_checkout(source, tmp_path):
+@pytest.mark.parametrize(("source", "study"), [("wheel", "survey"), ("git", "trial")])
+def test_an_installed_copy_runs_outside_the_checkout(source, study, tmp_path):
     def run(*command, **options):
         return subprocess.check_output(command, cwd=tmp_path, text=True, **options)
 
@@ -130,3 +131,8 @@ def test_an_installed_copy_fits_outside_the_checkout(source, tmp_path):
     assert (target / "pymc_star" / "py.typed").exists()
     assert float(llf) == pytest.approx(entry["fits"]["np"]["mle"]["loglik"], abs=1e-6)
     assert heavy == "set()"
+
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    page = blocks(ROOT / "docs" / f"study_{study}.md")
+    printed = run(sys.executable, "-c", "".join(c for kind, c in page if kind == "python"), env=env)
+    assert printed.split() == "".join(text for kind, text in page if kind == "text").split()

@@ -19,13 +19,18 @@ Designs = Mapping[str, Array]  # by the move that they make: "mean", "scale" or 
 
 
 def cell_starts(y: Array) -> Array:
-    """The first count of each cell but the lowest, which holds the smallest count alone."""
+    """The first count of each cell but the lowest. The smallest count is alone if it is common."""
     counts, sizes = np.unique(y, return_counts=True)
-    least, starts, filled = max(sizes[1:].sum() / MOST_CELLS, LEAST_ROWS), [counts[0] + 1], 0
-    for count, size, left in zip(counts[1:], sizes[1:], len(y) - np.cumsum(sizes)[1:], strict=True):
+    least, starts, filled = max(sizes[1:].sum() / MOST_CELLS, LEAST_ROWS), list[int](), 0
+    for count, size, left in zip(counts, sizes, len(y) - np.cumsum(sizes), strict=True):
         filled += size
-        if filled >= least and left >= LEAST_ROWS:
+        if filled >= (least if starts else LEAST_ROWS) and left >= LEAST_ROWS:
             starts, filled = [*starts, count + 1], 0
+    if not starts:
+        raise ValueError(
+            f"Score tests need at least {LEAST_ROWS} rows on each side of some count, and these "
+            f"{len(y)} rows have not. Look at the residuals instead."
+        )
     return np.array(starts, dtype=float)
 
 

@@ -26,7 +26,7 @@ def specification(fit: Any) -> pd.DataFrame:
     DataFrame
         `df`; `hurdle_p`, which is small if the term has an effect of its own on whether the count
         is above its least value; and `sigma_p`, which is small if it changes the latent SD. A test
-        is NaN where the model has that effect already, or where the design has too few PSUs.
+        is NaN where the model has that effect already, or with too few zeros or PSUs.
     """
     behind = fitted(fit, "specification()")
     counts, data = behind.maxima("specification()")[0], behind.data
@@ -51,7 +51,8 @@ def specification(fit: Any) -> pd.DataFrame:
     ends = np.cumsum([1, *(columns.shape[1] for columns in own)])
     held = np.r_[: X.shape[1] + W.shape[1], -len(model.cuts) : 0]
     starts = {"sigma_p": X.shape[1] + W.shape[1], "hurdle_p": X.shape[1] + W.shape[1] + ends[-1]}
-    if data.has_hurdle or len(model.cuts) == 1:
+    has_zeros = model.cuts[0] == law.g(part.y_min + 1)  # enough of them for a cell of their own
+    if data.has_hurdle or len(model.cuts) == 1 or not has_zeros:
         del starts["hurdle_p"]
 
     tests = {}

@@ -45,8 +45,8 @@ def margins(
         raise ValueError("Give at= or by=, as in at={'age': range(20, 81)}, for the x axis.")
     options = {"at_least": at_least, "data": data, "part": part, "conditional": conditional}
     table = result.margins(at, by=by, level=level, **options)
-    keys, n_by = table.index.to_frame(index=False), table.index.nlevels - len(at or {})
-    keys.columns, names = range(keys.shape[1]), list(table.index.names)
+    names, n_by = list(table.index.names), table.index.nlevels - len(at or {})
+    keys = table.index.to_frame(index=False, name=list(range(len(names))))
     order = [*range(n_by, len(names)), *range(n_by)]
     varying = [j for j in order if keys[j].nunique() > 1] or order[:1]
     along, others = varying[0], varying[1:]

@@ -11,6 +11,7 @@ from pymc_star.data.dataset import Dataset
 from pymc_star.data.levels import level_text
 from pymc_star.results.bands import find_bands
 from pymc_star.results.base import inferred
+from pymc_star.results.groups import GroupSpread
 from pymc_star.results.margins import default_variables
 from pymc_star.results.population import settable
 from pymc_star.results.scenarios import Reach
@@ -92,4 +93,7 @@ def coefficient_entries(result: Any, wanted: Mapping[str, Any] | None, level: fl
                     entries[prefix, names, text] = None
             for column, match, text in zip(columns, found, texts, strict=True):
                 entries[prefix, names if match else (column,), text] = table.loc[prefix + column]
+    if behind.data.groups and wanted is None:
+        for name, row in behind.uncertainty.table(GroupSpread, level).iterrows():
+            entries["Group ", ("correlation" if name.startswith("corr(") else "SD",), name] = row
     return entries

@@ -167,6 +167,8 @@ def _compare_rows(behind: Mapping[str, Inferred]) -> None:
         is_same = data.nobs == first.nobs
         if is_same and data.outline is None and first.outline is None:
             is_same = Counter(data.index) == Counter(first.index)
+            # The counts tell two subsets apart even if each was numbered from 0.
+            is_same &= data.response != first.response or Counter(data.y) == Counter(first.y)
         if not is_same:
             sizes = "; ".join(f"{name}: {one.data.nobs:,}" for name, one in behind.items())
             return warn(
@@ -205,7 +207,7 @@ def _cell(entries: Entries, key: Key, decimals: int) -> str:
 
 
 def _p_value(row: pd.Series | None) -> str:
-    return "" if row is None else p_text(row["p_value"])
+    return p_text(row["p_value"]) if row is not None and "p_value" in row else ""
 
 
 def _statistics(behind: Inferred) -> dict[str, str]:

@@ -64,6 +64,7 @@ def test_each_fault_is_laid_at_its_term(options):
 def test_what_the_model_has_already_is_not_tested():
     found = star.diagnostics.specification(fit(sigma="~ g", hurdle="~ x"))
     assert found.isna().to_numpy().tolist() == [[False, True, False], [False, True, True]]
+    assert star.diagnostics.specification(fit(data=DATA[DATA.y > 0])).hurdle_p.isna().all()
 
 
 def test_coding_and_repeated_rows_do_not_matter():

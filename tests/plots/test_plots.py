@@ -66,6 +66,7 @@ def test_margins_are_lines_for_a_number_and_points_for_levels():
     ax = star.plots.margins(fit, by="g", at_least=14)
     assert [text.get_text() for text in ax.get_xticklabels()] == ["a", "b", "c"]
     assert_allclose(np.array(ax.collections[0].get_segments())[..., 1], table[["lower", "upper"]])
+    assert len(star.plots.margins(fit, {"g": ["a", "b"]}, by="g").lines) == 3
     ax = star.plots.forest(fit, show="ratios")
     assert_allclose(ax.lines[1].get_xdata(), fit.effects(scale="ratio").estimate)
 

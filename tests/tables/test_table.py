@@ -10,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pymc_star as star
-from tests.references import survey
+from tests.references import panel, survey
 
 DATA = survey()
 NASTY = ["=1+1", "<b>x</b> & {{m^2}}", r"\input{a}_%$#", "a|b *c* [d](e)", "@SUM(A1)"]
@@ -64,11 +64,19 @@ def test_coefficients():
     assert frame.Estimate["I(age / 0.001)", ""] == text(rows.loc["I(age / 0.001)"], 5)
 
 
+def test_coefficients_come_with_the_spread_of_the_groups():
+    model = fit("y ~ t + (1 | id)", panel())
+    frame = star.table(model, show="coefficients", p_values=True).frame
+    assert list(frame.loc["Group SD", "Intercept | id"]) == [text(model.group_sd.iloc[0]), ""]
+
+
 def test_different_rows_give_a_warning():
     with pytest.warns(UserWarning, match="different rows.*300.*299"):
         star.table([fit(), fit(data=DATA[1:])])
     with pytest.warns(UserWarning, match="different rows"):
         star.table([fit(data=DATA[:-1]), fit(data=DATA[1:])])
+    with pytest.warns(UserWarning, match="different rows"):
+        star.table([fit(data=DATA[:150]), fit(data=DATA[150:].reset_index(drop=True))])
 
 
 @pytest.fixture(scope="module")
