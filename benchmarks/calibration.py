@@ -40,8 +40,8 @@ def simulations(n: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, 
         beta[0] += centre[0] + stretch * (ANCHOR.mean - centre[1])
         cuts = special.boxcox(np.arange(1, Y_MAX + 1), lam)
         y = np.searchsorted(cuts, rng.normal(X @ beta, sigma), side="right")
-        # A constant response is refused. Selecting on y alone leaves the ranks uniform.
-        if np.ptp(y):
+        # Two counts cannot tell lam. Selecting on y alone leaves the ranks uniform.
+        if len(np.unique(y)) > 2:
             yield X, y, np.append(beta, [sigma, lam])
 
 
@@ -75,11 +75,12 @@ def main() -> None:
     *ranks, diverged, warned, separated = np.transpose(
         [rank(*next(cases), arguments.method, seed) for seed in seeds]
     )
-    tenths = np.array([np.bincount(column // 10, minlength=10) for column in ranks])
-    table = pd.DataFrame(tenths, NAMES, pd.RangeIndex(1, 11, name="tenth of the ranks"))
-    print(table.assign(p_value=stats.chisquare(tenths, axis=1).pvalue.round(3)).to_string())
+    for title, used in {"All runs": warned >= 0, "Runs that did not warn": warned == 0}.items():
+        tenths = np.array([np.bincount(column[used] // 10, minlength=10) for column in ranks])
+        table = pd.DataFrame(tenths, NAMES, pd.RangeIndex(1, 11, name="tenth of the ranks"))
+        table["p_value"] = stats.chisquare(tenths, axis=1).pvalue.round(3)
+        print(f"{title}, {separated[used].sum()} with the rare level separated:", table, sep="\n")
     print(f"Runs that diverged: {diverged.sum()}; that warned: {warned.sum()}.")
-    print(f"Runs in which the rare level was separated: {separated.sum()}.")
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def specification(fit: Any) -> pd.DataFrame:
     ends = np.cumsum([1, *(columns.shape[1] for columns in own)])
     held = np.r_[: X.shape[1] + W.shape[1], -len(model.cuts) : 0]
     starts = {"sigma_p": X.shape[1] + W.shape[1], "hurdle_p": X.shape[1] + W.shape[1] + ends[-1]}
-    has_zeros = model.cuts[0] == law.g(part.y_min + 1)  # enough of them for a cell of their own
+    has_zeros = (part.y[model.cell == 0] == part.y_min).all()  # enough for a cell of their own
     if data.has_hurdle or len(model.cuts) == 1 or not has_zeros:
         del starts["hurdle_p"]
 

@@ -46,7 +46,7 @@ def margins(
     options = {"at_least": at_least, "data": data, "part": part, "conditional": conditional}
     table = result.margins(at, by=by, level=level, **options)
     names, n_by = list(table.index.names), table.index.nlevels - len(at or {})
-    keys = table.index.to_frame(index=False, name=list(range(len(names))))
+    keys = pd.DataFrame({j: table.index.get_level_values(j) for j in range(len(names))})
     order = [*range(n_by, len(names)), *range(n_by)]
     varying = [j for j in order if keys[j].nunique() > 1] or order[:1]
     along, others = varying[0], varying[1:]
