@@ -59,7 +59,8 @@ def _compile(model: Any) -> Any:
 
     # nutpie asks for Numba where speed matters. Its starting points are not worth compiling.
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "(?s).*is faster on contiguous arrays")  # small ones
+        # These concern the speed of a few operations on the small arrays of the priors.
+        warnings.filterwarnings("ignore", "(?s).*(faster on contiguous arrays|Loop fusion failed)")
         return nutpie.compile_pymc_model(model)
 
 

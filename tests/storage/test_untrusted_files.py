@@ -138,7 +138,10 @@ def test_an_array_that_inflates_is_not_read(name, level, saved, tmp_path, monkey
 
 @pytest.mark.parametrize("zone", ["dateutil/Europe/Paris", "dateutil/UTC", "UTC", "+05:30"])
 def test_every_time_zone_that_is_saved_loads(zone, tmp_path):
-    data = DATA.set_axis(pd.date_range("2020", periods=60, freq="7D", tz=zone))
+    try:
+        data = DATA.set_axis(pd.date_range("2020", periods=60, freq="7D", tz=zone))
+    except AttributeError:
+        pytest.skip("this pandas cannot use the installed dateutil's zones")
     (fit := star.Regression("y ~ x", data).fit()).save(tmp_path / "fit.star")
     index = star.load(tmp_path / "fit.star").predict().index
     assert list(map(str, index)) == list(map(str, fit.predict().index))
