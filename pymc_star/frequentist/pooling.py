@@ -173,7 +173,7 @@ class Pooled(Result):
         m, k, complete = len(each), len(held.values), self._behind.complete_df
         roots = np.hstack([held.rows @ one.coefficient_root for one in each]) / np.sqrt(m)
         check_design_df(k, None if design_df is None else int(complete), k)
-        white = np.linalg.solve(np.linalg.qr(roots.T, mode="r").T, values.T)
+        white = np.linalg.solve(np.transpose(np.linalg.qr(roots.T, mode="r")), values.T)
         increase = (1 + 1 / m) * white.var(axis=1, ddof=1).mean()
         statistic = float((white.mean(axis=1) ** 2).mean() / (1 + increase))
         if design_df is not None:

@@ -1,6 +1,7 @@
 """Tests of a restriction on a fit's coefficients: likelihood ratio, Wald, or Rao and Scott's."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -79,8 +80,8 @@ class Tester:
         parts = [profiler.best for profiler in self.profilers]
         layout = behind.found.parameters.layout
         naive = layout.join([part.root for part in parts], [part.point.layout for part in parts])
-        factor = np.linalg.qr((held.rows @ naive[layout.coefficients]).T, mode="r")
-        effects = np.linalg.svd(np.linalg.solve(factor.T, root), compute_uv=False) ** 2
+        factor: Any = np.linalg.qr((held.rows @ naive[layout.coefficients]).T, mode="r")
+        effects = np.linalg.svdvals(np.linalg.solve(factor.T, root)) ** 2
         pvalue = weighted_tail(statistic, effects, behind.data.design_df)
         return TestResult(
             float(statistic * df / effects.sum()), df, pvalue, "Rao-Scott", behind.data.design_df

@@ -55,4 +55,4 @@ class FeatureCoder:
             complete = complete_rows(X, [f"x{j}" for j in range(X.shape[1])])
         else:
             complete = np.ones(X.shape[0], dtype=bool)
-        return X, complete | self.keeps_missing
+        return X, np.asarray(complete | self.keeps_missing)
