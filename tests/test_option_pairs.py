@@ -85,6 +85,7 @@ def use(result, names, path):
 
 
 @pytest.mark.parametrize("names", PAIRS, ids=" + ".join)
+@pytest.mark.slow
 def test_a_fit(names, tmp_path):
     if set(names) in REFUSED:
         with pytest.raises(ValueError, match="|".join(names)) as refusal:

@@ -23,6 +23,7 @@ def test_held_out_deviance(name):
 
 
 @pytest.mark.parametrize("design", SLOPES)
+@pytest.mark.slow
 def test_consistent_where_np_is_not(design):
     assert bias_and_coverage(design, 5000, 5, "np")["bias"] < -10
     assert abs(bias_and_coverage(design, 5000, 20, "joint")["bias"]) < 2

@@ -72,6 +72,7 @@ def test_confidence_intervals_follow_the_delta_method():
     assert_allclose(found.upper, stats.norm.cdf(X @ fit.params + margin), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_for_the_mean_and_for_effects_cover():
     rng, g, new, hits = np.random.default_rng(0), star.BoxCox(0.5), {"x": [0.5]}, []
 

@@ -94,6 +94,7 @@ class Boosting(Counting, HistGradientBoostingRegressor):
 
 
 @pytest.mark.parametrize("learner", [Forest(), Boosting()], ids=["forest", "boosting"])
+@pytest.mark.slow
 def test_flexible_learners_beat_linear_star_and_are_calibrated(learner):
     X, f = make_friedman1(5000, random_state=0)
     mean = np.exp(1 + (f - f.mean()) / f.std())

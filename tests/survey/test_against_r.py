@@ -72,6 +72,7 @@ def test_replicates(method):
     [{"transformation": t} for t in ("np", "pois", "box-cox")]
     + [{"transformation": "np", "hurdle": True, "sigma": "~ x"}],
 )
+@pytest.mark.slow
 def test_each_replicate_is_a_whole_refit(options):
     found, data = replicated("jk1", **options)
     refits = [
