@@ -57,10 +57,13 @@ def _fingerprint(model: Any) -> tuple[str, list[Any]]:
 def _compile(model: Any) -> Any:
     import nutpie
 
-    # nutpie asks for Numba where speed matters. Its starting points are not worth compiling.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings():
+    # nutpie asks for Numba where speed matters, and the rest is not worth compiling. Leave `cxx`
+    # alone: without a C++ compiler PyTensor fuses no loop of over 32 operands, even for Numba.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
         # These concern the speed of a few operations on the small arrays of the priors.
-        warnings.filterwarnings("ignore", "(?s).*(faster on contiguous arrays|Loop fusion failed)")
+        warnings.filterwarnings("ignore", "(?s).*faster on contiguous arrays")
+        if not pytensor.config.cxx:
+            warnings.filterwarnings("ignore", "Loop fusion failed")
         return nutpie.compile_pymc_model(model)
 
 

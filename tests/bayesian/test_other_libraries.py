@@ -6,6 +6,7 @@ from unittest import mock
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -61,6 +62,17 @@ def test_progress_bars_need_a_terminal(terminal, monkeypatch):
     assert sample.call_args.kwargs["target_accept"] == 0.99
     list(progress(range(3), "Work", delay=0))
     assert bool(stream.getvalue()) is terminal
+
+
+def test_nutpie_compiles_with_the_limit_on_fused_loops_that_the_user_has():
+    """PyTensor sets that limit by `cxx`. Unfused, a Box-Cox model compiles for twice as long."""
+
+    def compile_model(model):
+        raise Handed(pytensor.config.cxx)
+
+    with mock.patch("nutpie.compile_pymc_model", compile_model), pytest.raises(Handed) as caught:
+        MODEL.sample(prior="g-prior")
+    assert caught.value.args == (pytensor.config.cxx,)
 
 
 def test_pymcs_pointwise_log_likelihood_has_the_frequencies():
