@@ -8,6 +8,7 @@ keeps its accuracy in narrow cells.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,19 @@ def _drop(near: Any, width: Any) -> Any:
     return pt.expm1(-width * (near + 0.5 * width))
 
 
-def _mass(near: Any, width: Any, is_closed: Any) -> tuple[Any, Any]:
+def _log_density(x: Any) -> Any:
+    return -0.5 * x * x - LOG_ROOT_2PI
+
+
+def _tail_mass(near: Any) -> tuple[Any, Any]:
+    """`_cell_mass` where every cell is open, in a graph that compiles in far less time."""
+    far = near > FAR
+    mass = 0.5 * pt.erfc(pt.switch(far, 0.0, near) * _ROOT_HALF)
+    far_mass = mills_ratio(pt.switch(far, near, FAR))
+    return pt.switch(far, _log_density(near), 0.0), pt.switch(far, far_mass, mass)
+
+
+def _cell_mass(near: Any, width: Any, is_closed: Any) -> tuple[Any, Any]:
     """A cell's probability is `exp(scale) * mass`."""
     closed, middle = is_closed > 0, near + 0.5 * width
     narrow = closed & (width * (1 + middle) < NARROW)
@@ -39,25 +52,25 @@ def _mass(near: Any, width: Any, is_closed: Any) -> tuple[Any, Any]:
     far_mass = mills_ratio(x) - is_closed * (1 + _drop(near, width)) * mills_ratio(x + width)
     small = narrow_mass(pt.switch(narrow, middle, 0.0), pt.switch(narrow, width, NARROW))
 
-    at = pt.switch(narrow, middle, near)
-    scale = pt.switch(usual, 0.0, -0.5 * at * at - LOG_ROOT_2PI)
+    scale = pt.switch(usual, 0.0, _log_density(pt.switch(narrow, middle, near)))
     return scale, pt.switch(usual, mass, pt.switch(far, far_mass, small))
 
 
-def _gradient(inputs: Any, outputs: Any, seeds: Any) -> list[Any]:
-    near, width, is_closed = inputs
-    # The compiler merges this with the value's own mass, and the exp need not wait for the log.
-    scale, mass = _mass(*inputs)
-    density = pt.exp(-0.5 * near * near - LOG_ROOT_2PI - scale) / mass * seeds[0]
-    drop = pt.switch(is_closed > 0, _drop(near, width), -1.0)
-    return [density * drop, density * (1 + drop), pt.zeros_like(is_closed)]
-
-
 @functools.cache
-def _cell_op(*types: Any) -> Any:
+def _log_op(mass_of: Callable[..., tuple[Any, Any]], *types: Any) -> Any:
+    def gradient(inputs: Any, outputs: Any, seeds: Any) -> list[Any]:
+        # The compiler merges this with the value's own mass, and the exp need not wait for the log.
+        scale, mass = mass_of(*inputs)
+        density = pt.exp(_log_density(inputs[0]) - scale) / mass * seeds[0]
+        if mass_of is _tail_mass:
+            return [-density]
+        near, width, is_closed = inputs
+        drop = pt.switch(is_closed > 0, _drop(near, width), -1.0)
+        return [density * drop, density * (1 + drop), pt.zeros_like(is_closed)]
+
     inputs = [make() for make in types]
-    scale, mass = _mass(*inputs)
-    return op_with_gradient(inputs, scale + pt.log(mass), _gradient, CELL_OP)
+    scale, mass = mass_of(*inputs)
+    return op_with_gradient(inputs, scale + pt.log(mass), gradient, CELL_OP)
 
 
 def log_cell(cells: Cells) -> Any:
@@ -67,16 +80,18 @@ def log_cell(cells: Cells) -> Any:
     reflect = pt.switch(closed, edge + 0.5 * width < 0, pt.lt(side, 0))
     parts = pt.switch(reflect, -(edge + width), edge), width, closed
     inputs = pt.broadcast_arrays(*(pt.cast(part, "float64") for part in parts))
-    return _cell_op(*(part.type for part in inputs))(*inputs)
+    return _log_op(_cell_mass, *(part.type for part in inputs))(*inputs)
 
 
-def _log_small_tail(x: Any) -> Any:
-    return log_cell(Cells(x, pt.zeros_like(x), 1))
+def log_tail(x: Any) -> Any:
+    """log P(Z > x). Where that is near 0, its error is small only in absolute terms."""
+    x = pt.cast(x, "float64")
+    return _log_op(_tail_mass, x.type)(x)
 
 
 def log_upper_tail(x: Any) -> Any:
     """log P(Z > x), relatively accurate where it is near 0 too."""
-    small = _log_small_tail(pt.switch(x < 0, -x, x))
+    small = log_tail(pt.switch(x < 0, -x, x))
     return pt.switch(x < 0, pt.log1p(-pt.exp(small)), small)
 
 
@@ -90,6 +105,6 @@ def upper_quantile(log_q: Any) -> Any:
     t = pt.sqrt(-2 * target)
     x = t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
     for _ in range(3):
-        log_tail = _log_small_tail(x)
-        x = x + (log_tail - target) * pt.exp(log_tail + 0.5 * x * x + LOG_ROOT_2PI)
+        found = log_tail(x)
+        x = x + (found - target) * pt.exp(found - _log_density(x))
     return pt.switch(lower, -x, x)

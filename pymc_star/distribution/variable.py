@@ -24,7 +24,7 @@ from pymc_star.core.predictive import LARGEST_COUNT
 from pymc_star.core.transformations import Transformation
 from pymc_star.core.transformations.base import HUGE, as_float
 from pymc_star.distribution.compat import draw
-from pymc_star.distribution.tensor_math import log_cell, log_upper_tail, upper_quantile
+from pymc_star.distribution.tensor_math import log_cell, log_tail, log_upper_tail, upper_quantile
 
 LONGEST_TABLE = 400  # up to this bound, g is evaluated once a count, not once a row
 _RULES = "sigma > 0, lam >= 0, cut points increasing"
@@ -160,9 +160,7 @@ class _Law:
         log_p = log_cell(cells.standardise(self.mu, self.sigma))
         if self.gate is not None:
             is_zero = pt.eq(value, 0)
-            passing = log_cell(
-                Cells(pt.switch(is_zero, self.gate, -self.gate), pt.zeros_like(self.gate), 1)
-            )
+            passing = log_tail(pt.switch(is_zero, self.gate, -self.gate))
             log_p = passing + pt.switch(is_zero, 0.0, log_p)
         if possible is not None:
             log_p = pt.switch(possible, log_p, -np.inf)

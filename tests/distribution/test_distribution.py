@@ -103,7 +103,12 @@ def test_tails_quantiles_and_draws_on_every_backend(mode):
     mu, g = pt.tensor(shape=(4,)), star.fit_transformation("np", table("non_monotone").y)
     dist, points = star.STAR.dist(mu, 2.0, g), g(8) + np.array([-2000.0, -20, 1, 2000])
     outputs = [pm.logcdf(dist, 7), pm.logccdf(dist, 7), pm.icdf(dist, 0.3), dist]
-    lower, upper, quantile, _ = pm.compile([mu], outputs, mode=mode, random_seed=1)(points)
+    outputs += [pt.grad(tail.sum(), mu) for tail in outputs[:2]]
+    function = pm.compile([mu], outputs, mode=mode, random_seed=1)
+    lower, upper, quantile, _, *slopes = function(points)
+    for sign, found in zip((1, -1), slopes, strict=True):
+        x = sign * (g(8) - points) / 2
+        assert_accurate(found, np.array([float(-sign * mp.npdf(v) / mp.ncdf(v) / 2) for v in x]))
     assert_allclose(lower, stats.norm.logcdf(g(8), points, 2), rtol=1e-12)
     assert_allclose(upper, stats.norm.logsf(g(8), points, 2), rtol=1e-12)
     assert_array_equal(quantile, np.maximum(np.floor(g.inverse(stats.norm.ppf(0.3, points, 2))), 0))
@@ -205,6 +210,7 @@ def test_a_name_that_needs_data():
         star.STAR.dist(0, 1, "np")
 
 
+@pytest.mark.usefixtures("no_compiler")
 def test_censored_truncated_and_mixture():
     mu, y = pt.dscalar(), np.arange(31)
     base = pmf(y, 1.0, 2, 30)
