@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -7,7 +8,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # PyTensor locks its folder while it compiles, so each worker has its own, and compiles lightly.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     folder = os.path.join(os.path.expanduser("~"), ".pytensor", f"pymc_star_tests_{worker}")
-    flags = f"base_compiledir={folder},gcc__cxxflags=-O1"
+    flags = f"base_compiledir={folder},gcc__cxxflags='-O1 -g0'"
     if not (shutil.which("g++") or shutil.which("clang++")):
         flags += ",mode=NUMBA"  # PyMC 5 would fall back on Python loops
     os.environ.setdefault("PYTENSOR_FLAGS", flags)
@@ -19,6 +20,12 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Compiling makes millions of objects, and each collection would search all of PyMC too."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ import pyreadstat
 import pytest
 
 import pymc_star as star
+from tests.marks import default_worker
 from tests.references import NHANES, ROOT, need_nhanes, survey
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,6 +48,7 @@ def fill_nhanes_cache(folder, monkeypatch):
 
 
 @pytest.mark.slow
+@default_worker
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
     is_real = page.stem != "study_imputation" or fill_nhanes_cache(tmp_path, monkeypatch)

@@ -14,9 +14,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.marks import default_worker
 from tests.references import NHANES, ROOT, need_nhanes, table
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, default_worker]
 SMALL = ["--draws", "200", "--chains", "2"]
 
 # The paper's likelihood-ratio p-values, in thousandths, in the order of the example's table.

@@ -6,12 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
-from tests.references import SQRT_CUTS, interpreted, members, panel, sqrt_model
+from tests.marks import numba_worker
+from tests.references import QUICK, SQRT_CUTS, interpreted, members, panel, sqrt_model
 
 pytestmark = pytest.mark.slow
-QUICK = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar": False}
 
 
+@numba_worker
 def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path):
     """It has groups of one, groups of all zeros, a few huge groups, and an ICC of 0.9."""
     data = panel(60, [1] * 15 + [4] * 42 + [150] * 3, sd=4.5)

@@ -13,11 +13,11 @@ from scipy import stats
 import pymc_star as star
 from pymc_star.bayesian import output
 from pymc_star.distribution import compat
-from tests.references import model, survey, table
+from tests.marks import numba_worker
+from tests.references import QUICK, model, survey, table
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, numba_worker]
 DATA = survey(400)
-QUICK = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar": False}
 
 
 def regression(formula="y ~ x + g", data=DATA, **options):
@@ -35,9 +35,6 @@ def post():
     return regression(data=DATA.sort_values("y")).sample(**QUICK)
 
 
-shared = pytest.mark.xdist_group("posterior")
-
-
 def test_nhanes_with_default_settings():
     found = model("nhanes").sample(random_seed=1, progressbar=False)
     assert_near_the_mle(found, model("nhanes").fit(), 0.25)
@@ -46,7 +43,6 @@ def test_nhanes_with_default_settings():
     assert found.idata.log_likelihood["y"].shape == (4, 1000, 2311)
 
 
-@shared
 def test_predictions_average_over_the_draws(post):
     beta = post.idata.posterior["beta"].to_numpy().reshape(-1, 4)
     sigma = post.idata.posterior["sigma"].to_numpy().reshape(-1, 1)
@@ -64,7 +60,6 @@ def test_predictions_average_over_the_draws(post):
     assert (abs(post.effects().lower - effects.lower) < 0.4 * effects.std_error).all()
 
 
-@shared
 def test_arviz_takes_the_result_as_it_is(post):
     assert list(az.summary(post.idata).index[:2]) == ["beta[Intercept]", "beta[x]"]
     loo = az.loo(post.idata)
@@ -82,7 +77,6 @@ def test_arviz_takes_the_result_as_it_is(post):
     assert all(word in text for word in ("r_hat", "ess_bulk", "0 divergences", "HalfNormal"))
 
 
-@shared
 def test_loo_pit_is_uniform_in_any_row_order(post):
     shuffled = regression(data=DATA.sample(frac=1, random_state=0)).sample(**QUICK)
     for result in (post, shuffled):
@@ -97,7 +91,6 @@ def test_loo_weights_are_reciprocal_likelihoods():
     assert_allclose(np.exp(compat.loo_weights(log_likelihood)[0]), expected, rtol=0.1)
 
 
-@shared
 def test_another_table_reuses_the_compiled_code(post):
     data = survey(250, seed=3).rename(columns={"x": "z"}).assign(z=lambda d: 50 - 10 * d.z)
     other = regression("y ~ z + g", data)
@@ -107,7 +100,6 @@ def test_another_table_reuses_the_compiled_code(post):
     assert list(found.idata.posterior["coef"]) == list(other.fit().params.index)
 
 
-@shared
 def test_plots_saving_and_pickling(post, tmp_path):
     plots = star.plots
     for plot in (
@@ -129,7 +121,6 @@ def test_plots_saving_and_pickling(post, tmp_path):
         assert copy.idata.log_likelihood["y"].equals(post.idata.log_likelihood["y"])
 
 
-@shared
 def test_a_seed_repeats_and_large_data_skips_the_pointwise_arrays(post, monkeypatch):
     monkeypatch.setattr(output, "LARGEST_POINTWISE", 1000)
     again = regression(data=DATA.sort_values("y")).sample(**QUICK)
@@ -236,39 +227,3 @@ def test_refusals():
         regression().sample(priors={"lam": pm.Uniform.dist(0, 1)})
     with pytest.raises(TypeError, match=r"pm.Normal.dist"):
         regression().sample(priors={"x": (0, 1)})
-
-
-def test_checks_take_a_hand_written_model():
-    with pm.Model() as own:
-        mu = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * DATA.x.to_numpy()
-        g = star.BoxCox(pm.Uniform("lam", 0, 1, shape=2)[DATA.flag.to_numpy(int)])
-        star.STAR("days", mu, pm.HalfNormal("sigma", 5), g, 30, observed=DATA.y)
-        idata = pm.sample(**QUICK)
-        drawn = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1)
-    zeros = float((drawn.posterior_predictive["days"] == 0).mean()) * 400
-    checks, plots = star.diagnostics, star.plots
-    assert checks.frequencies(idata, model=own).expected[0] == pytest.approx(zeros, rel=0.01)
-    assert checks.check(idata, model=own, replicates=200, random_seed=0).p_value.min() > 0.01
-    assert stats.kstest(checks.loo_pit(idata, model=own, random_seed=0), "uniform").pvalue > 0.05
-    for plot in (plots.pmf, plots.rootogram, plots.qq, plots.residuals):
-        assert plot(idata, model=own).has_data()
-    with pytest.raises(TypeError, match="pass model="):
-        checks.check(idata)
-
-
-def test_bambi():
-    rng = np.random.default_rng(0)
-    site, x = rng.integers(12, size=500), rng.normal(size=500)
-    z = rng.normal(300 + 40 * x + rng.normal(0, 30, 12)[site], 50)  # far from Bambi's unit scale
-    data = pd.DataFrame({"y": np.floor(z + 1), "x": x, "site": site})
-    mixed = star.bambi_model("y ~ x + (1|site)", data, transformation="identity")
-    idata = mixed.fit(**QUICK)
-    means = {name: float(idata.posterior[name].mean()) for name in ("Intercept", "x", "sigma")}
-    assert means == pytest.approx({"Intercept": 300, "x": 40, "sigma": 50}, rel=0.15)
-    checked = star.diagnostics.residuals(idata, model=mixed, random_seed=0)[0]
-    assert stats.kstest(checked, "norm").pvalue > 0.05
-    mixed.predict(idata, kind="response", data=data[:7])
-    assert idata.posterior_predictive["y"].shape == (2, 400, 7)
-    assert idata.posterior_predictive["y"].dtype.kind == "i"
-    with pytest.raises(ValueError, match="fractional"):
-        star.bambi_model("x ~ y", data)

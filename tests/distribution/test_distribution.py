@@ -15,13 +15,14 @@ from scipy import special, stats
 
 import pymc_star as star
 from tests import exact
+from tests.marks import default_worker, numba_worker
 from tests.references import model, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*contains missing values")]
 needs_compiler = pytest.mark.skipif(not pytensor.config.cxx, reason="no C++ compiler is installed")
 BACKENDS = [
-    pytest.param(pytensor.compile.Mode("cvm", "fast_run"), marks=needs_compiler),
-    "NUMBA",
+    pytest.param(pytensor.compile.Mode("cvm", "fast_run"), marks=[needs_compiler, default_worker]),
+    pytest.param("NUMBA", marks=numba_worker),
     "JAX",
 ]
 backends = pytest.mark.parametrize("mode", BACKENDS, ids=["C", "Numba", "JAX"])
@@ -127,6 +128,7 @@ class Root(star.STAR):
 DOMAINS = {"mu": testing.R, "sigma": testing.Domain([0, 0.9, 2, 20, np.inf])}
 
 
+@default_worker
 def test_pymcs_checkers():
     def log_pmf(value, mu, sigma):
         return float(exact.log_pmf(int(value), mu, sigma, lambda t: 2 * (mp.sqrt(t) - 1)))
@@ -181,6 +183,7 @@ def test_impossible_values_and_invalid_parameters():
             value(pm.logp(star.STAR.dist(0, 1, g), 0))
 
 
+@default_worker
 def test_broadcasting_dims_data_and_predictions():
     assert value(
         star.STAR.dist(np.zeros((3, 1)), np.ones(2), star.BoxCox(pt.ones((4, 1, 1))))
@@ -238,6 +241,7 @@ def test_censored_truncated_and_mixture():
         )
 
 
+@default_worker
 @pytest.mark.parametrize(
     ("mu", "bounds", "count"), [(-30, {"lower": 1}, 1), (90, {"upper": 20}, 20)]
 )
@@ -250,6 +254,7 @@ def test_truncated_draws_are_right_in_a_far_tail(mu, bounds, count):
     assert_allclose(np.exp(value(pm.logp(dist, count))), expected)
 
 
+@default_worker
 def test_missing_values_are_imputed():
     with pm.Model():
         star.STAR("y", pm.Normal("mu", 2, 0.01), 1, "sqrt", 30, observed=[3, np.nan, 5, 0])

@@ -4,9 +4,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_star as star
+from tests.marks import default_worker
 from tests.references import survey
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*contains missing values")]
+pytestmark = [
+    pytest.mark.slow,
+    default_worker,
+    pytest.mark.filterwarnings("ignore:.*contains missing values"),
+]
 DATA = survey(600)
 X = np.column_stack([np.ones(600), 2000 + DATA.age, 1e6 * DATA.x])
 

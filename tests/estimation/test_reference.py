@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
+from tests.marks import default_worker
 from tests.references import EXPECTED, fits_with, in_r_order, model, table
 
 pytestmark = pytest.mark.filterwarnings("ignore:'neg-bin' needs overdispersed")
@@ -59,6 +60,7 @@ def test_em_matches_the_authors_or_the_maximum_that_they_miss(name, transformati
     ("name", "transformation"),
     [("nhanes", "np"), ("nhanes", "sqrt"), ("heaped", "np"), ("negbin", "box-cox")],
 )
+@default_worker
 def test_the_pymc_route(name, transformation):
     entry = EXPECTED[name]["fits"][transformation]
     expected = entry["mle" if transformation == "box-cox" else "em"]

@@ -1,0 +1,6 @@
+"""Tests that compile alike run on one worker, so that each finds the others' code in its cache."""
+
+import pytest
+
+numba_worker = pytest.mark.xdist_group("numba")  # for nutpie, and mode="NUMBA"
+default_worker = pytest.mark.xdist_group("default")  # for PyMC's own backend: C in 5, Numba in 6
