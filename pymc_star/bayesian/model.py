@@ -82,7 +82,8 @@ def _known_cells(
 def build_model(program: Program, *, for_sampling: bool = False, reusable: bool = False) -> Any:
     """`for_sampling` gives the same density faster, in a model whose data may not be set."""
     data, backend = program.data, ReusableBackend() if reusable else ModelBackend()
-    with pm.Model() as model:
+    # Our own priors keep each parameter in its range, and the checks cost time to compile and run.
+    with pm.Model(check_bounds=not reusable) as model:
         values = program.run(backend)
         model.add_coord("obs", length=len(data.y))
         given = {}
