@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 def pytest_collection_finish():
     """Compiling makes millions of objects, and each collection would search all of PyMC too."""
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(100_000, 20, 50)
 
 
 @pytest.fixture

@@ -103,12 +103,17 @@ def panel(groups=40, size=5, sd=1.0, slope_sd=0.0, seed=0):
     return data.assign(y=np.minimum(np.maximum(1 + z / 2, 0) ** 2, 30).astype(int))
 
 
-def interpreted(model, outputs):
-    """A function of a PyMC model's value variables that needs no compiler."""
+def as_written():
+    """A PyTensor mode for a graph that is run a few times: no compiler, and hardly a rewrite."""
     from pytensor.compile.mode import Mode
 
-    mode = Mode("py", "fast_compile")
-    return model.compile_fn(outputs, inputs=model.value_vars, mode=mode, on_unused_input="ignore")
+    return Mode("py", "merge").including("inline_ofg_expansion")
+
+
+def interpreted(model, outputs):
+    """A function of a PyMC model's value variables."""
+    options = {"inputs": model.value_vars, "on_unused_input": "ignore"}
+    return model.compile_fn(outputs, mode=as_written(), **options)
 
 
 def members(path):

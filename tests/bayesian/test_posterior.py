@@ -14,7 +14,7 @@ import pymc_star as star
 from pymc_star.bayesian import output
 from pymc_star.distribution import compat
 from tests.marks import numba_worker
-from tests.references import QUICK, model, survey, table
+from tests.references import QUICK, interpreted, model, survey, table
 
 pytestmark = [pytest.mark.slow, numba_worker]
 DATA = survey(400)
@@ -155,7 +155,7 @@ def log_density(pymc_model):
     """The log-posterior in the user's parameters, at two points, with those points."""
     outputs = pymc_model.replace_rvs_by_values([pymc_model["beta"], pymc_model["sigma"]])
     outputs.append(pymc_model.logp(jacobian=False))
-    function = pymc_model.compile_fn(outputs, inputs=pymc_model.value_vars, mode="FAST_COMPILE")
+    function = interpreted(pymc_model, outputs)
     rng, start = np.random.default_rng(0), pymc_model.initial_point()
     return [function({k: rng.normal(size=v.shape) for k, v in start.items()}) for _ in range(2)]
 

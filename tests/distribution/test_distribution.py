@@ -16,7 +16,7 @@ from scipy import special, stats
 import pymc_star as star
 from tests import exact
 from tests.marks import default_worker, numba_worker
-from tests.references import model, table
+from tests.references import as_written, model, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*contains missing values")]
 needs_compiler = pytest.mark.skipif(not pytensor.config.cxx, reason="no C++ compiler is installed")
@@ -232,7 +232,7 @@ def test_censored_truncated_and_mixture():
         log_p = pm.logp(composed, y)
         many = pm.distributions.shape_utils.change_dist_size(composed, 5000)
         outputs = [pt.exp(log_p), pt.grad(log_p[5], mu), many]
-        found, slope, draws = pm.compile([mu], outputs, mode="FAST_COMPILE", random_seed=1)(1.0)
+        found, slope, draws = pm.compile([mu], outputs, mode=as_written(), random_seed=1)(1.0)
         assert_allclose(found, expected, rtol=1e-9)
         assert np.isfinite(slope)
         assert (
