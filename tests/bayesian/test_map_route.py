@@ -2,17 +2,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_star as star
+from tests.marks import default_worker
 from tests.references import table
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_compiler")]
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"transformation": "joint"}, {"sampling_weights": "w", "sigma": "~ x2", "hurdle": True}],
-)
-def test_the_map_route_for_other_models(options):
-    other = star.Regression("y ~ x1", table("heaped"), y_max=30, **options)
-    assert_allclose(
-        other.fit("map").coef_table(method="wald"), other.fit().coef_table(method="wald"), atol=1e-5
-    )
+def assert_newtons_table(**options):
+    model = star.Regression("y ~ x1", table("heaped"), y_max=30, **options)
+    found, expected = (model.fit(how).coef_table(method="wald") for how in ("map", "newton"))
+    assert_allclose(found, expected, atol=1e-5)
+
+
+@default_worker
+def test_joint():
+    assert_newtons_table(transformation="joint")
+
+
+@pytest.mark.usefixtures("no_compiler")
+def test_sampling_weights_with_a_hurdle_and_a_model_of_sigma():
+    assert_newtons_table(sampling_weights="w", sigma="~ x2", hurdle=True)
