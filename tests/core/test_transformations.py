@@ -81,11 +81,12 @@ def test_poisson_knots_survive_where_the_tail_underflows():
         assert float(mp.log(mp.ncdf(-float(g(t))))) == pytest.approx(float(mp.log(tail)), rel=1e-11)
 
 
-@pytest.mark.parametrize("lam", [0, 1e-9, 0.004, 0.5, 1, 3])
+@pytest.mark.parametrize("lam", [0, 1e-9, 2.9e-5, 3e-5, 0.004, 0.5, 1, 3])
 def test_box_cox_against_mpmath(lam):
     g, t = star.BoxCox(lam), np.array([0.5, 1, 2, 30, 1e9])
     assert_allclose(g(t), [float(exact.box_cox(x, mp.mpf(lam))) for x in t], rtol=1e-14)
     assert_allclose(g.inverse(g(t)), t, rtol=1e-13)
+    assert g(0) == (-1 / lam if lam else -np.inf)
     steps = [exact.box_cox(x + 1, mp.mpf(lam)) - exact.box_cox(x, mp.mpf(lam)) for x in t[1:]]
     assert_allclose(g.cells(t[1:], np.inf).width, np.array(steps, dtype=float), rtol=1e-13)
 

@@ -47,6 +47,7 @@ def hard_cases():
     """Open ends, cells 1e-8 wide (lam 0, y 1e8) and tails of 1,000 SDs, with mpmath's answers."""
     cases = []
     shapes = [(0, 0), (0, 0.5), (3, 0), (3, 0.03), (3, 1), (40, 1e-7), (10**8, 0), (BOUND, 0)]
+    shapes += [(3, 9e-5), (3, 9.2e-5), (3, 3.5e-4)]  # around the end of the series in lam
     distances = [-1000, -30, -24.9, -6, -0.4, 0, 2, 25.1, 1000]
     for (y, lam), z, sigma in itertools.product(shapes, distances, [1.0, 0.2]):
         mu = special.boxcox(max(y, 1), lam) - z * sigma

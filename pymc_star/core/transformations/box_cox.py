@@ -13,14 +13,16 @@ LAM_RANGE = (0.0, 3.0)
 
 
 def box_cox(t: Any, log_t: Any, lam: Any, xp: Any) -> Any:
-    """(t^lam - 1) / lam. Near lam log t = 0 a series keeps the value and its gradient exact."""
-    x = lam * xp.clip(log_t, -800.0, 800.0)
-    small = xp.abs(x) < 0.05
+    """(t^lam - 1) / lam. Near lam log t = 0, expm1 keeps it exact, and a series its gradient.
+
+    The series is short because each term adds a loop to the gradient that PyTensor compiles.
+    """
+    x = lam * xp.clip(log_t, -HUGE, HUGE)
+    small, tiny = xp.abs(x) < 0.05, xp.abs(x) < 1e-4
     x = xp.where(small, x, 0.0)
-    series = 1 / math.factorial(9)
-    for k in range(8, 0, -1):
-        series = series * x + 1 / math.factorial(k)
-    return xp.where(small, log_t * series, (t**lam - 1) / xp.where(small, 1.0, lam))
+    rise = xp.where(small, xp.expm1(x), t**lam - 1)
+    series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))
+    return xp.where(tiny, log_t * series, rise / xp.where(tiny, 1.0, lam))
 
 
 def box_cox_step(t: Any, lam: Any, xp: Any) -> Any:
