@@ -6,7 +6,6 @@
 import hashlib
 import threading
 import time
-import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
@@ -18,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_star.core.common import check_probability, check_whole, is_watched
-from pymc_star.distribution.compat import groups_of, is_pymc_5
+from pymc_star.distribution.compat import groups_of, ignoring, is_pymc_5
 
 OPTIONS = {"draws", "tune", "chains", "cores", "random_seed", "progressbar", "target_accept"}
 MOST_KEPT = 8  # models, each with the data that it was compiled with
@@ -57,13 +56,11 @@ def _fingerprint(model: Any) -> tuple[str, list[Any]]:
 def _compile(model: Any) -> Any:
     import nutpie
 
-    # nutpie asks for Numba where speed matters, and the rest is not worth compiling. Leave `cxx`
-    # alone: without a C++ compiler PyTensor fuses no loop of over 32 operands, even for Numba.
-    with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
-        # These concern the speed of a few operations on the small arrays of the priors.
-        warnings.filterwarnings("ignore", "(?s).*faster on contiguous arrays")
-        if not pytensor.config.cxx:
-            warnings.filterwarnings("ignore", "Loop fusion failed")
+    # Without a C++ compiler PyTensor fuses no loop of over 32 operands, even for Numba. So `cxx`
+    # must stay as it is, and only a user who has none is spared the warning.
+    harmless = ["faster on contiguous arrays"] + ["Loop fusion failed"] * (not pytensor.config.cxx)
+    # nutpie asks for Numba where speed matters, and the rest is not worth compiling.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), ignoring(*harmless):
         return nutpie.compile_pymc_model(model)
 
 

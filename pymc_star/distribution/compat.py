@@ -1,8 +1,10 @@
 """Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import importlib
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import arviz as az
@@ -36,12 +38,22 @@ def is_pymc_5() -> bool:
     return _major(pm) < 6
 
 
+@contextmanager
+def ignoring(*messages: str) -> Iterator[None]:
+    """Hide some warnings while PyTensor compiles or runs."""
+    # This sets filters of its own when first imported, and they must outlast the block.
+    importlib.import_module("pytensor.link.numba.dispatch")
+    with warnings.catch_warnings():
+        for message in messages:
+            warnings.filterwarnings("ignore", f"(?s).*{message}")
+        yield
+
+
 def find_map(model: Any, max_iter: int) -> tuple[dict[str, Array], int]:
     """`pm.find_MAP` by BFGS, run until rounding stops it, and the number of iterations."""
     common = {"model": model, "method": "BFGS", "progressbar": False, "tol": 1e-9}
-    with warnings.catch_warnings():
-        # That verdict is on the gradient's rounding noise. The caller checks the result instead.
-        warnings.filterwarnings("ignore", ".*(did not converge|precision loss)")
+    # That verdict is on the gradient's rounding noise. The caller checks the result instead.
+    with ignoring("did not converge", "precision loss"):
         if "return_inferencedata" not in inspect.signature(pm.find_MAP).parameters:  # before 6.4
             point, raw = pm.find_MAP(return_raw=True, options={"maxiter": max_iter}, **common)
             return point, int(raw.nit)

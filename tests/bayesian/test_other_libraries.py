@@ -1,6 +1,7 @@
 """What PyMC and Bambi are handed, without compiling anything."""
 
 import io
+import subprocess
 import sys
 from unittest import mock
 
@@ -73,6 +74,22 @@ def test_nutpie_compiles_with_the_limit_on_fused_loops_that_the_user_has():
     with mock.patch("nutpie.compile_pymc_model", compile_model), pytest.raises(Handed) as caught:
         MODEL.sample(prior="g-prior")
     assert caught.value.args == (pytensor.config.cxx,)
+
+
+FILTERS = """
+import warnings
+from pymc_star.distribution.compat import ignoring
+with ignoring("ours"):
+    import pytensor.link.numba.dispatch
+print([message.pattern for _, message, *_ in warnings.filters if hasattr(message, "pattern")])
+"""
+
+
+@pytest.mark.slow
+def test_pytensors_own_warning_filters_outlast_ours():
+    left = subprocess.check_output([sys.executable, "-c", FILTERS], text=True)
+    assert "Cannot cache compiled function" in left
+    assert "ours" not in left
 
 
 def test_pymcs_pointwise_log_likelihood_has_the_frequencies():
