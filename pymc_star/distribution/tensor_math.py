@@ -56,18 +56,26 @@ def _cell_mass(near: Any, width: Any, is_closed: Any) -> tuple[Any, Any]:
     return scale, pt.switch(usual, mass, pt.switch(far, far_mass, small))
 
 
-@functools.cache
-def _log_op(mass_of: Callable[..., tuple[Any, Any]], *types: Any) -> Any:
-    def gradient(inputs: Any, outputs: Any, seeds: Any) -> list[Any]:
-        # The compiler merges this with the value's own mass, and the exp need not wait for the log.
-        scale, mass = mass_of(*inputs)
-        density = pt.exp(_log_density(inputs[0]) - scale) / mass * seeds[0]
-        if mass_of is _tail_mass:
-            return [-density]
-        near, width, is_closed = inputs
-        drop = pt.switch(is_closed > 0, _drop(near, width), -1.0)
-        return [density * drop, density * (1 + drop), pt.zeros_like(is_closed)]
+def _edge_density(mass_of: Callable[..., tuple[Any, Any]], inputs: Any) -> Any:
+    """The density at the near edge over the probability."""
+    # The compiler merges this with the value's own mass, and the exp need not wait for the log.
+    scale, mass = mass_of(*inputs)
+    return pt.exp(_log_density(inputs[0]) - scale) / mass
 
+
+def _tail_gradient(inputs: Any, outputs: Any, seeds: Any) -> list[Any]:
+    return [-(_edge_density(_tail_mass, inputs) * seeds[0])]
+
+
+def _cell_gradient(inputs: Any, outputs: Any, seeds: Any) -> list[Any]:
+    near, width, is_closed = inputs
+    density = _edge_density(_cell_mass, inputs) * seeds[0]
+    drop = pt.switch(is_closed > 0, _drop(near, width), -1.0)
+    return [density * drop, density * (1 + drop), pt.zeros_like(is_closed)]
+
+
+@functools.cache
+def _log_op(mass_of: Callable[..., Any], gradient: Callable[..., Any], *types: Any) -> Any:
     inputs = [make() for make in types]
     scale, mass = mass_of(*inputs)
     return op_with_gradient(inputs, scale + pt.log(mass), gradient, CELL_OP)
@@ -80,13 +88,13 @@ def log_cell(cells: Cells) -> Any:
     reflect = pt.switch(closed, edge + 0.5 * width < 0, pt.lt(side, 0))
     parts = pt.switch(reflect, -(edge + width), edge), width, closed
     inputs = pt.broadcast_arrays(*(pt.cast(part, "float64") for part in parts))
-    return _log_op(_cell_mass, *(part.type for part in inputs))(*inputs)
+    return _log_op(_cell_mass, _cell_gradient, *(part.type for part in inputs))(*inputs)
 
 
 def log_tail(x: Any) -> Any:
     """log P(Z > x). Where that is near 0, its error is small only in absolute terms."""
     x = pt.cast(x, "float64")
-    return _log_op(_tail_mass, x.type)(x)
+    return _log_op(_tail_mass, _tail_gradient, x.type)(x)
 
 
 def log_upper_tail(x: Any) -> Any:
