@@ -165,8 +165,9 @@ class FormulaEncoder(Encoder):
                 raise ValueError(f"The term {factor!r} does not give one value a row. Correct it.")
             return value
         levels = self.evaluator.levels[factor]
-        is_coded = isinstance(column.dtype, pd.CategoricalDtype)
-        if is_coded := is_coded and column.dtype.categories.equals(levels):
+        dtype = column.dtype
+        is_coded = isinstance(dtype, pd.CategoricalDtype) and dtype.categories.equals(levels)
+        if is_coded:
             codes = column.array.codes
         else:
             codes, found = pd.factorize(column)
