@@ -14,7 +14,7 @@ from scipy import stats
 
 import pymc_star as star
 from pymc_star.core.common import progress
-from tests.references import survey
+from tests.references import interpreted, survey
 
 DATA = survey(60)
 MODEL = star.Regression("y ~ x + age", DATA, y_max=30, transformation="sqrt")
@@ -98,7 +98,7 @@ def test_pymcs_pointwise_log_likelihood_has_the_frequencies():
         *model.replace_rvs_by_values([model["beta"], model["sigma"]]),
         model.logp(model["y"]),
     ]
-    function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
+    function = interpreted(model, outputs)
     beta, sigma, total = function({v.name: np.zeros(2 if v.ndim else ()) for v in model.value_vars})
     z = stats.norm(beta[0] + beta[1] * DATA.x, sigma)
     low = np.where(DATA.y == 0, -np.inf, 2 * np.sqrt(DATA.y) - 2)

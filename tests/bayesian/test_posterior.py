@@ -14,14 +14,14 @@ import pymc_star as star
 from pymc_star.bayesian import output
 from pymc_star.distribution import compat
 from tests.marks import numba_worker
-from tests.references import QUICK, interpreted, model, survey, table
+from tests.references import QUICK, interpreted, model, sqrt_model, survey, table
 
 pytestmark = [pytest.mark.slow, numba_worker]
 DATA = survey(400)
 
 
 def regression(formula="y ~ x + g", data=DATA, **options):
-    return star.Regression(formula, data, **{"transformation": "sqrt", "y_max": 30} | options)
+    return sqrt_model(formula, data, **options)
 
 
 def assert_near_the_mle(post, fit, within=0.3):
