@@ -91,7 +91,7 @@ def parts(data: pd.DataFrame) -> Lines:
         for name, seconds in zip(choices, times, strict=True):
             yield line(f"{name}, all terms, {n:,} rows", seconds, plain, "a plain fit", 5)
         before.append(times[-1])
-    yield line("both, 1,000,000 rows", before[2], before[1], "100,000 rows", None)
+    yield line("both, 1,000,000 rows", before[2], before[1], "100,000 rows", 12)
 
 
 PANEL = "docvis ~ age + female + outwork + hhninc + (1 | id)"
