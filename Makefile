@@ -3,10 +3,13 @@ VENV ?= .venv
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 RUN = "$(VENV)/bin/python"
+PYTEST = $(RUN) -m pytest -n auto --maxprocesses 4
+# The first and the last seed of `make test-seeds`.
+SEEDS ?= 2 11
 # For the benchmarks: a folder with the CDC's files, as in `make bench NHANES=~/nhanes`.
 DATA = $(if $(NHANES),--nhanes $(NHANES))
 
-.PHONY: demo test test-quick test-lowest ruff lint docs
+.PHONY: demo test test-quick test-all test-seeds test-lowest ruff lint docs
 .PHONY: bench bench-coverage bench-joint bench-rivals
 .SECONDARY:
 
@@ -14,14 +17,20 @@ demo: $(VENV)/.has-examples
 	$(RUN) examples/quickstart.py
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(PYTEST) -m "not exhaustive" $(ARGS)
 
 test-quick: $(VENV)/.has-test
-	$(RUN) -m pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow and not exhaustive" $(ARGS)
+
+test-all: $(VENV)/.has-test
+	$(PYTEST) $(ARGS)
+
+test-seeds: $(VENV)/.has-test
+	$(PYTEST) --seeds $(SEEDS) $(ARGS)
 
 # PyMC 6.0 and the lowest version of all else that the package needs, so it takes Python 3.12.
 test-lowest: $(VENV)/.has-lowest
-	$(RUN) -m pytest -n auto --maxprocesses 4 $(ARGS) \
+	$(PYTEST) $(ARGS) \
 		tests/core tests/frequentist tests/results tests/survey tests/storage tests/plots \
 		tests/data/test_formulas.py tests/bayesian/test_independence.py tests/bayesian/test_map_route.py
 

@@ -139,10 +139,10 @@ def strong_predictor(design: str, n: int, rng: np.random.Generator) -> tuple[Any
 
 
 def bias_and_coverage(
-    design: str, n: int, replicates: int, transformation: str
+    design: str, n: int, replicates: int, transformation: str, seed: int
 ) -> dict[str, float]:
     """Of beta / sigma, in per cent."""
-    rng = np.random.default_rng(n)
+    rng = np.random.default_rng(seed)
     results = []
     for _ in tqdm(range(replicates), f"{design}, n = {n}", leave=False, delay=3, disable=None):
         y, X = strong_predictor(design, n, rng)
@@ -165,7 +165,7 @@ def main() -> None:
         return sweep()
     print(held_out(data_sets(arguments.nhanes)).round(2).to_string())
     rows = {
-        (design, n, t): bias_and_coverage(design, n, arguments.replicates, t)
+        (design, n, t): bias_and_coverage(design, n, arguments.replicates, t, seed=n)
         for design in SLOPES
         for n in (500, 5000)
         for t in ("np", "joint")

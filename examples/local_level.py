@@ -24,7 +24,9 @@ with pm.Model() as model:
     # Added after sampling, so these are drawn forward from each posterior draw.
     future = walk[-1] + step * pm.Normal("future_shocks", shape=ahead).cumsum()
     star.STAR("forecast", future, sigma, "sqrt")
-    drawn = pm.sample_posterior_predictive(idata, var_names=["forecast"], random_seed=1)
+    drawn = pm.sample_posterior_predictive(
+        idata, var_names=["forecast"], random_seed=options["random_seed"]
+    )
 
 draws = drawn.posterior_predictive["forecast"].to_numpy().reshape(-1, ahead)
 quantiles = np.quantile(draws, [0.05, 0.5, 0.95], axis=0, method="inverted_cdf")

@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import shutil
 
@@ -19,16 +20,62 @@ os.environ["PYTENSOR_FLAGS"] += ",on_opt_error=raise"
 import sys
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+from tests.monte_carlo import DEFAULT_SEED
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],  # which would fail on a busy machine
+)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seeds",
+        nargs=2,
+        type=int,
+        metavar=("FIRST", "LAST"),
+        help="run only the tests that take a seed, each under all of these",
+    )
+
+
+def pytest_generate_tests(metafunc):
+    ends = metafunc.config.getoption("seeds")
+    if ends and "seed" in metafunc.fixturenames:
+        first, last = ends
+        metafunc.parametrize("seed", range(first, last + 1), ids="seed {}".format)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("seeds"):
+        items[:] = [item for item in items if "seed" in item.fixturenames]
 
 
 def pytest_collection_finish():
     """Compiling makes millions of objects, and each collection would search all of PyMC too."""
     gc.freeze()
     gc.set_threshold(100_000, 20, 50)
+
+
+@pytest.fixture
+def seed():
+    """For whatever a test draws at random, so that `make test-seeds` can try others."""
+    return DEFAULT_SEED
+
+
+@pytest.fixture
+def pymc_finds_no_fault(caplog):
+    """`pm.sample` only logs divergences, a high R-hat and a low ESS. This fails the test."""
+    logger = "pymc.stats.convergence"
+    caplog.set_level(logging.INFO, logger)
+    yield
+    assert not [record.message for record in caplog.get_records("call") if record.name == logger]
 
 
 @pytest.fixture

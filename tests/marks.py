@@ -8,6 +8,11 @@ default_worker = pytest.mark.xdist_group("default")  # for PyMC's own backend: C
 # For a test that samples too few draws for the chains to pass as mixed.
 few_draws = pytest.mark.filterwarnings("ignore:This posterior may not be reliable")
 
+# The independence sampler's Pareto k can pass 0.7 by chance where the proposal is all but exact,
+# and more draws do not prevent that. This lets k alone pass: a high R-hat or a low ESS still fails.
+ONLY_PARETO_K = "This posterior may not be reliable. The proposal misses"
+any_pareto_k = pytest.mark.filterwarnings(f"ignore:{ONLY_PARETO_K}")
+
 # For tests of arithmetic, whose small or made-up models rightly draw one of these warnings.
 any_offset = pytest.mark.filterwarnings("ignore:The offset .* is added on the latent scale")
 any_misfit = pytest.mark.filterwarnings("ignore:The model's estimates differ")

@@ -18,7 +18,6 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text()) | json.loads(
     (FOLDER / "nhanes_expected.json").read_text()
 )
 STUDIES = json.loads((FOLDER / "studies.json").read_text())
-QUICK = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar": False}
 SQRT_CUTS = np.r_[-np.inf, 2 * (np.sqrt(np.arange(1, 31)) - 1), np.inf]  # up to y_max=30
 
 

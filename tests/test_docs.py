@@ -14,10 +14,19 @@ import pyreadstat
 import pytest
 
 import pymc_star as star
-from tests.marks import default_worker
+from tests.marks import default_worker, numba_worker
+from tests.monte_carlo import DEFAULT_SEED
+from tests.printed import LastDigitChecker, assert_reads_alike
 from tests.references import NHANES, ROOT, need_nhanes, survey
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# The pages that compile a model or simulate at length.
+PAGE_MARKS = {
+    "README": [numba_worker],
+    "posterior": [numba_worker, pytest.mark.exhaustive],
+    "pymc": [default_worker, pytest.mark.exhaustive],
+    "planning": [pytest.mark.exhaustive],
+}
 
 
 def blocks(page):
@@ -28,8 +37,13 @@ def page_name(page):
     return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
 
 
-def trimmed(text):
-    return [line.rstrip() for line in text.splitlines()]
+def with_seed(code, seed):
+    return re.sub(r"random_seed=\d+", f"random_seed={seed}", code)
+
+
+def calls_a_sampler(page):
+    code = "".join(code for language, code in blocks(page) if language == "python")
+    return bool(re.search(r"\.(sample|fit)\([^)]*random_seed", code))
 
 
 def fill_nhanes_cache(folder, monkeypatch):
@@ -52,10 +66,17 @@ def fill_nhanes_cache(folder, monkeypatch):
     return False
 
 
+def page_case(page):
+    marks = PAGE_MARKS.get(page_name(page), [])
+    return pytest.param(page, id=page_name(page), marks=marks)
+
+
 @pytest.mark.slow
-@default_worker
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=page_name)
-def test_page(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.usefixtures("pymc_finds_no_fault")
+@pytest.mark.parametrize("page", [page_case(page) for page in PAGES if blocks(page)])
+def test_page(page, tmp_path, monkeypatch, capsys, seed):
+    # A seed fixes NumPy's simulations on any processor, but not a sampler's draws.
+    shows_this_output = seed == DEFAULT_SEED or calls_a_sampler(page)
     is_real = page.stem != "study_imputation" or fill_nhanes_cache(tmp_path, monkeypatch)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
@@ -63,10 +84,11 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     for language, code in blocks(page):
         assert language in ("python", "text", "sh")
         if language == "python":
-            exec(compile(code, page.name, "exec"), scope)
+            exec(compile(with_seed(code, seed), page.name, "exec"), scope)
             printed = capsys.readouterr().out
         elif language == "text":
-            assert trimmed(code) == trimmed(printed) or not is_real
+            if is_real and shows_this_output:
+                assert_reads_alike(printed, code)
         else:
             # They install or run these tests, so CI runs them. Here they only have to exist.
             for command in (shlex.split(line, comments=True) for line in code.splitlines()):
@@ -86,14 +108,18 @@ def modules_with_examples():
 
 
 @pytest.mark.parametrize("name", modules_with_examples())
-def test_docstring_examples(name, tmp_path, monkeypatch):
+def test_docstring_examples(name, tmp_path, monkeypatch, seed):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     module = importlib.import_module(name.removesuffix(".__init__"))
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    outcome = doctest.testmod(module, optionflags=flags, verbose=False)
-    assert outcome.attempted > 0
-    assert outcome.failed == 0
+    runner = doctest.DocTestRunner(LastDigitChecker(), verbose=False, optionflags=flags)
+    for docstring in doctest.DocTestFinder().find(module):
+        for example in docstring.examples:
+            example.source = with_seed(example.source, seed)
+        runner.run(docstring)
+    assert runner.tries > 0
+    assert runner.failures == 0
 
 
 def test_the_readme_and_the_reference_leave_nothing_out():

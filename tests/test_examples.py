@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from tests.marks import default_worker
 from tests.references import NHANES, ROOT, need_nhanes, table
 
-pytestmark = [pytest.mark.slow, default_worker]
+pytestmark = pytest.mark.slow
 SMALL = ["--draws", "200", "--chains", "2"]
 
 # The paper's likelihood-ratio p-values, in thousandths, in the order of the example's table.
@@ -35,6 +35,7 @@ def run(monkeypatch, tmp_path):
     return run
 
 
+@default_worker
 def test_quickstart(run, capsys):
     both = run("quickstart")["both"].astype(float)
     assert_allclose(both["PyMC"], both["Regression"], atol=1e-6)
@@ -102,25 +103,33 @@ def test_simulation_study(run, capsys):
     assert len(re.findall(r"\d \(\d", printed)) == 48
 
 
-def test_group_effects(run):
-    found = run("group_effects", *SMALL)
+@pytest.mark.exhaustive
+@default_worker
+def test_group_effects(run, seed):
+    found = run("group_effects", *SMALL, "--seed", seed)
     effects = found["idata"].posterior["effect"].mean(("chain", "draw"))
     assert np.corrcoef(effects, found["true_effects"])[0, 1] > 0.8
 
 
-def test_additive_model(run):
-    assert max(run("additive_model", *SMALL)["errors"].values()) < 0.35
+@pytest.mark.exhaustive
+@default_worker
+def test_additive_model(run, seed):
+    assert max(run("additive_model", *SMALL, "--seed", seed)["errors"].values()) < 0.35
 
 
-def test_bart():
+@pytest.mark.exhaustive
+@default_worker
+def test_bart(seed):
     # In a process of its own, since BART forks, which is unsafe once another test has started JAX.
     command = [sys.executable, "examples/bart_model.py", "--draws", "100", "--chains", "1"]
-    printed = subprocess.check_output(command, cwd=ROOT, text=True)
+    printed = subprocess.check_output([*command, "--seed", str(seed)], cwd=ROOT, text=True)
     assert float(re.search(r"Correlation.*: (\S+)", printed)[1]) > 0.8
 
 
-def test_local_level(run):
-    forecast = run("local_level", *SMALL)["forecast"]
+@pytest.mark.exhaustive
+@default_worker
+def test_local_level(run, seed):
+    forecast = run("local_level", *SMALL, "--seed", seed)["forecast"]
     assert forecast["actual"].between(forecast["5%"], forecast["95%"]).mean() >= 0.75
 
 

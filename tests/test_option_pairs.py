@@ -1,4 +1,4 @@
-"""Every pair of options works through every use, in both modes, or is refused by name."""
+"""Each option and each pair works through every use, in both modes, or is refused by name."""
 
 import itertools
 import pickle
@@ -63,6 +63,10 @@ PAIRS = [
     for pair in itertools.combinations(OPTIONS, 2)
     if not any(set(pair) <= alternatives for alternatives in ALTERNATIVES)
 ]
+CASES = [
+    *((name,) for name in OPTIONS),
+    *(pytest.param(pair, marks=pytest.mark.exhaustive) for pair in PAIRS if pair not in REFUSED),
+]
 
 pytestmark = [any_misfit, any_offset, few_draws]
 
@@ -83,7 +87,7 @@ def case_weights(rows, names):
     return rows.w if is_weighted else None
 
 
-def use(result, names, path):
+def use(result, names, path, seed):
     mean = result.predict()
     rows = DATA.loc[mean.index]
     margin = result.margins({"arm": 1})
@@ -93,8 +97,8 @@ def use(result, names, path):
     effects = result.effects(at_least=3, scale="ratio")
     assert (effects.std_error > 0).all()
     assert_allclose(result.predict_interval(rows[:3], "mean").estimate, mean[:3], rtol=1e-5)
-    assert np.isfinite(result.residuals(random_seed=0)).all()
-    assert star.diagnostics.check(result, replicates=5, random_seed=0).notna().all().all()
+    assert np.isfinite(result.residuals(random_seed=seed)).all()
+    assert star.diagnostics.check(result, replicates=5, random_seed=seed).notna().all().all()
     overall = star.diagnostics.calibration(result).iloc[0]
     assert overall.fitted == pytest.approx(result.margins().estimate.item(), rel=1e-5)
     assert "nan" not in str(result.summary()).lower()
@@ -105,16 +109,18 @@ def use(result, names, path):
     assert_allclose(star.load(path).margins({"arm": 1}, data=rows).estimate, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("names", PAIRS, ids=" + ".join)
+@pytest.mark.parametrize("names", [pair for pair in PAIRS if pair in REFUSED], ids=" + ".join)
+def test_a_refusal(names):
+    with pytest.raises(ValueError, match=REFUSED[names]):
+        regression(*names).fit()
+
+
 @pytest.mark.slow
-def test_a_fit(names, tmp_path):
-    if names in REFUSED:
-        with pytest.raises(ValueError, match=REFUSED[names]):
-            regression(*names).fit()
-        return
+@pytest.mark.parametrize("names", CASES, ids=" + ".join)
+def test_a_fit(names, tmp_path, seed):
     fit = regression(*names).fit()
     assert fit.converged
-    use(fit, names, tmp_path / "fit.star")
+    use(fit, names, tmp_path / "fit.star", seed)
 
     # Robust means within the levels of a factor are the raw ones.
     rows = DATA.loc[fit.predict().index].assign(y=fit._state.data.y)
@@ -139,8 +145,8 @@ def test_a_fit(names, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [pair for pair in PAIRS if pair not in REFUSED], ids=" + ".join)
-def test_a_posterior(names, tmp_path):
+@pytest.mark.parametrize("names", CASES, ids=" + ".join)
+def test_a_posterior(names, tmp_path, seed):
     model = regression(*names)
     if SURVEY & set(names):
         with pytest.raises(ValueError, match=f"{min(SURVEY & set(names))}.*pseudo-likelihood"):
@@ -150,7 +156,7 @@ def test_a_posterior(names, tmp_path):
         point = {v.name: np.zeros(v.type.shape) for v in built.value_vars}
         assert np.isfinite(interpreted(built, built.logp())(point))
     else:
-        post = model.sample(50, method="independence", chains=2, tune=0, random_seed=0)
+        post = model.sample(50, method="independence", chains=2, tune=0, random_seed=seed)
         fit = model.fit()
         assert (abs(post.params - fit.params) < fit.bse).all()
-        use(post, names, tmp_path / "post.star")
+        use(post, names, tmp_path / "post.star", seed)

@@ -13,6 +13,7 @@ import pytest
 
 import pymc_star as star
 import pymc_star.sklearn
+from tests.printed import assert_reads_alike
 from tests.references import EXPECTED, ROOT
 from tests.test_docs import blocks
 
@@ -105,7 +106,10 @@ print(star.__file__, model.fit().llf, {"pymc", "matplotlib"} & sys.modules.keys(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("source", "study"), [("wheel", "survey"), ("git", "trial")])
+@pytest.mark.parametrize(
+    ("source", "study"),
+    [("wheel", "survey"), pytest.param("git", "trial", marks=pytest.mark.exhaustive)],
+)
 def test_an_installed_copy_runs_outside_the_checkout(source, study, tmp_path):
     def run(*command, **options):
         return subprocess.check_output(command, cwd=tmp_path, text=True, **options)
@@ -139,7 +143,7 @@ def test_an_installed_copy_runs_outside_the_checkout(source, study, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     page = blocks(ROOT / "docs" / f"study_{study}.md")
     printed = run(sys.executable, "-c", "".join(c for kind, c in page if kind == "python"), env=env)
-    assert printed.split() == "".join(text for kind, text in page if kind == "text").split()
+    assert_reads_alike(printed, "".join(text for kind, text in page if kind == "text"))
 
 
 def test_the_package_has_plain_statements():

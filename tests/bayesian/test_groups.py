@@ -8,18 +8,19 @@ from scipy import stats
 
 import pymc_star as star
 from tests.marks import numba_worker
-from tests.references import QUICK, SQRT_CUTS, interpreted, members, panel, sqrt_model
+from tests.monte_carlo import BUDGET
+from tests.references import SQRT_CUTS, interpreted, members, panel, sqrt_model
 
 pytestmark = pytest.mark.slow
-LONGER = QUICK | {"draws": 1000}
+LONGER = BUDGET | {"draws": 1500}  # since the SDs of groups mix slowly
 
 
 @numba_worker
-def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path):
+def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path, seed):
     """It has groups of one, groups of all zeros, a few huge groups, and an ICC of 0.9."""
     data = panel(60, [1] * 15 + [4] * 42 + [150] * 3, sd=4.5)
     model = sqrt_model("y ~ t + arm + (1 | id)", data)
-    post = model.sample(**LONGER)
+    post = model.sample(random_seed=seed, **BUDGET)
     fit = model.fit()
     assert post.idata.sample_stats["diverging"].sum() == 0
     for ask in (
@@ -34,7 +35,7 @@ def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path):
     assert {rv.name for rv in model.to_pymc().free_RVs} <= set(post.idata.posterior)
     assert post.icc == pytest.approx(fit.icc, abs=0.03)
     assert star.plots.caterpillar(post).has_data()
-    assert star.diagnostics.check(post, replicates=200, random_seed=0).p_value.min() > 0.01
+    assert star.diagnostics.check(post, replicates=200, random_seed=seed).p_value.min() > 0.01
     post.save(tmp_path / "whole.star")
     assert star.load(tmp_path / "whole.star").group_effects().equals(post.group_effects())
     post.save(tmp_path / "bare.star", rows=False)
@@ -108,17 +109,19 @@ def assert_like_the_fit(model, post):
         assert_allclose(actual.std_error, expected.std_error, rtol=0.25)
 
 
+@pytest.mark.exhaustive
 @numba_worker
 @pytest.mark.parametrize("bars", ["|", "||"])
-def test_slopes(bars):
+def test_slopes(bars, seed):
     data = panel(80, 6, sd=1.5, slope_sd=1.0)
     model = sqrt_model(f"y ~ t + (t {bars} id)", data, transformation="np")
-    assert_like_the_fit(model, model.sample(**LONGER))
+    assert_like_the_fit(model, model.sample(random_seed=seed, **LONGER))
 
 
+@pytest.mark.exhaustive
 @numba_worker
 @pytest.mark.parametrize("terms", ["(1 | site) + (1 | rater)", "(1 | site/visit)"])
-def test_crossed_and_nested_groupings(terms):
+def test_crossed_and_nested_groupings(terms, seed):
     rng = np.random.default_rng(0)
     data = panel(30, 24).assign(site=lambda d: d.pop("id"), rater=lambda d: d.index % 45)
     data["visit"] = data.index % 4
@@ -126,22 +129,34 @@ def test_crossed_and_nested_groupings(terms):
     z = 2 + 0.4 * data.t + rng.normal(size=30)[data.index // 24] + rng.normal(size=120)[inner]
     data["y"] = np.searchsorted(SQRT_CUTS[1:-1], z + 1.5 * rng.normal(size=720), side="right")
     model = sqrt_model(f"y ~ t + {terms}", data, transformation="np")
-    assert_like_the_fit(model, model.sample(**LONGER))
+    assert_like_the_fit(model, model.sample(random_seed=seed, **LONGER))
 
 
+@pytest.mark.exhaustive
 @numba_worker
-def test_crossed_groupings_in_public_data():
+def test_crossed_groupings_in_public_data(seed):
     """In lme4's `VerbAgg`, people answer each of 24 items with no, perhaps or yes."""
     data = public_data("lme4", "VerbAgg").query("id <= 80")
     data = data.assign(y=data.resp.map({"no": 0, "perhaps": 1, "yes": 2}))
     model = star.Regression(
         "y ~ Anger + (1 | id) + (1 | item)", data, y_max=2, transformation="log"
     )
-    post = model.sample(**LONGER | {"draws": 1500})
+    post = model.sample(random_seed=seed, **BUDGET)
     fit = model.fit()
-    for ask in (lambda r: r.coef_table(), lambda r: r.group_sd, lambda r: r.group_effects()):
+    for ask in (lambda r: r.coef_table(), lambda r: r.group_effects()):
         assert (abs(ask(post).estimate - ask(fit).estimate) < 0.5 * ask(fit).std_error).all()
         assert_allclose(ask(post).std_error, ask(fit).std_error, rtol=0.3)
+
+    # The SD of 24 items has a skewed posterior, whose mean is half an error above the maximum.
+    sds = np.hstack(
+        [post.idata.posterior[name].values.reshape(-1, 1) for name in ("id_sd", "item_sd")]
+    )
+    assert (
+        abs(np.median(sds, axis=0) - fit.group_sd.estimate) < 0.5 * fit.group_sd.std_error
+    ).all()
+    assert_allclose(post.group_sd.std_error, fit.group_sd.std_error, rtol=0.3)
+    monte_carlo_errors = post.group_sd.std_error / np.sqrt(1000)
+    assert (abs(post.group_sd.estimate - sds.mean(axis=0)) < 4 * monte_carlo_errors).all()
 
 
 def test_groupings_whose_names_differ_only_in_punctuation_get_variables_of_their_own():

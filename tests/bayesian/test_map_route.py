@@ -14,6 +14,7 @@ def assert_newtons_table(**options):
     assert_allclose(actual, expected, atol=1e-5)
 
 
+@pytest.mark.exhaustive
 @default_worker
 def test_joint():
     assert_newtons_table(transformation="joint")

@@ -8,22 +8,24 @@ from scipy import stats
 
 import pymc_star as star
 from tests.bayesian.test_independence import regression, sample
+from tests.monte_carlo import TIE_BREAKS, ks_p_value
 from tests.references import SQRT_CUTS, survey
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_compiler")]
 DATA = survey(200)
 
 
-def test_set_data_and_posterior_predictive():
+def test_set_data_and_posterior_predictive(seed):
     model = regression("y ~ bs(x, df=4) + g", hurdle="~ x", sigma="~ flag", offset="w")
-    post = sample(model, 500)
+    post = sample(model, seed, 4000, pointwise=False)
+    thinned = post.idata.isel(draw=slice(None, None, 8))
     new = DATA[:6].drop(columns="y")
     values = model.pymc_data(new)
     assert values["X"].shape == (6, 7)
     with model.to_pymc() as built:
         assert built.named_vars_to_dims["X"][0] == "obs"
         pm.set_data(values)
-        drawn = pm.sample_posterior_predictive(post.idata, random_seed=0, progressbar=False)
+        drawn = pm.sample_posterior_predictive(thinned, random_seed=seed, progressbar=False)
     means = drawn.posterior_predictive["y"].mean(("chain", "draw"))
     error = np.sqrt(post.predict(new, "variance") / 2000)
     assert (abs(means.to_numpy() - post.predict(new)) < 4 * error).all()
@@ -52,16 +54,18 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("name", WRAPPERS)
-def test_checks_see_through_wrappers(name):
+def test_checks_see_through_wrappers(name, seed):
     wrap, pmf = WRAPPERS[name]
-    y = np.random.default_rng(1).choice(len(pmf), 400, p=pmf)
+    y = np.searchsorted(pmf.cumsum(), (np.arange(400) + 0.5) / 400)  # its quantiles
     held = {"sigma": 2.5}
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma")
         wrap(lambda **more: star.STAR.dist(1.0, sigma, "sqrt", y_max=30, **more), y)
     actual = star.diagnostics.frequencies(held, model=model)
     assert_allclose(actual.expected[: len(pmf)], 400 * pmf, atol=1e-9)
-    assert star.diagnostics.check(held, model=model, random_seed=0).p_value.min() > 0.01
-    residuals = star.diagnostics.residuals(held, model=model, random_seed=0)[0]
-    assert stats.kstest(residuals, "norm").pvalue > 0.01
+    assert star.diagnostics.check(held, model=model, random_seed=seed).p_value.min() > 0.01
+    residuals = star.diagnostics.residuals(
+        held, model=model, replicates=TIE_BREAKS, random_seed=seed
+    )
+    assert ks_p_value(residuals, "norm") > 0.01
     assert star.plots.rootogram(held, model=model).has_data()

@@ -19,7 +19,9 @@ from tests.references import survey
 
 DATA = survey(60)
 MODEL = star.Regression("y ~ x + age", DATA, y_max=30, transformation="sqrt")
-TINY = {"draws": 8, "tune": 8, "chains": 1, "cores": 1, "random_seed": 1, "max_treedepth": 3}
+TINY = {"draws": 8, "tune": 8, "chains": 1, "cores": 1, "max_treedepth": 3}
+# While it tunes, PyMC's own sampler has another limit on the depth, which is 8 by default.
+TINY_IN_PYMC = TINY | {"nuts_sampler": "pymc", "nuts": {"early_max_treedepth": 3}}
 
 
 class Handed(Exception):
@@ -40,6 +42,11 @@ def test_sampler_settings_arrive_with_the_horseshoes_target_accept(depth):
     assert settings["target_accept"] == 0.99
     assert settings.get("maxdepth", settings.get("max_treedepth")) == 12
     assert repr(depth) == before
+
+
+def test_the_default_is_four_chains_of_a_thousand_draws():
+    given = handed(nuts_sampler="pymc")
+    assert (given["chains"], given["draws"]) == (4, 1000)
 
 
 def test_an_option_is_used_or_refused():
@@ -152,17 +159,17 @@ def test_no_option_of_the_installed_pymc_is_left_untried():
     assert set(inspect.signature(pm.sample).parameters) <= {*TRIED, *ELSEWHERE, *REFUSED}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @few_draws
 @pytest.mark.usefixtures("no_compiler")
 @pytest.mark.parametrize(
     ("options", "was_used"),
     [pytest.param(*case, id=name) for name, cases in TRIED.items() for case in cases],
 )
-def test_an_option_under_pymcs_own_sampler(options, was_used):
+def test_an_option_under_pymcs_own_sampler(options, was_used, seed):
     if "trace" in options:
         options = {"trace": pm.backends.NDArray(model=MODEL.to_pymc())}
-    post = MODEL.sample(nuts_sampler="pymc", **TINY | options)
+    post = MODEL.sample(**TINY_IN_PYMC | {"random_seed": seed} | options)
     assert post.idata.posterior["beta"].shape == (1, 8, 3)
     assert np.isfinite(post.margins()).all(axis=None)
     assert was_used is None or was_used(post)
@@ -174,14 +181,14 @@ def test_pymcs_own_defaults_may_be_passed():
     assert handed(**defaults | {"nuts_sampler": "pymc"})["chains"] == 4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @few_draws
 @numba_worker
-def test_options_that_reach_nutpie_through_pm_sample():
+def test_options_that_reach_nutpie_through_pm_sample(seed):
     options = {"discard_tuned_samples": False, "quiet": True, "blas_cores": 1}
     if not is_pymc_5():
         options |= {"initvals": {"sigma": 2.0}, "backend": "numba"}
-    post = MODEL.sample(idata_kwargs={"log_likelihood": True}, **TINY | options)
+    post = MODEL.sample(idata_kwargs={"log_likelihood": True}, random_seed=seed, **TINY | options)
     assert post.idata.sample_stats["depth"].max() <= 3
     assert post.idata.warmup_posterior["beta"].shape == (1, 8, 3)
     assert post.idata.log_likelihood["y"].shape == (1, 8, 60)
@@ -191,11 +198,11 @@ def test_options_that_reach_nutpie_through_pm_sample():
 @pytest.mark.slow
 @few_draws
 @pytest.mark.usefixtures("no_compiler")
-def test_a_callback_may_stop_the_sampling_early():
+def test_a_callback_may_stop_the_sampling_early(seed):
     def stop(trace, draw):
         if len(trace) == 14:
             raise KeyboardInterrupt
 
     with pytest.warns(UserWarning, match="interrupted.* 6 draws"):
-        post = MODEL.sample(callback=stop, **TINY)
+        post = MODEL.sample(callback=stop, random_seed=seed, **TINY)
     assert post.idata.log_likelihood["y"].shape == (1, 6, 60)

@@ -1,4 +1,5 @@
 import _thread
+import functools
 import pickle
 import signal
 import threading
@@ -18,8 +19,9 @@ import pymc_star as star
 from pymc_star.bayesian import pointwise
 from pymc_star.bayesian.nuts import compiled
 from pymc_star.distribution import compat
-from tests.marks import any_offset, few_draws, numba_worker
-from tests.references import QUICK, interpreted, model, sqrt_model, survey, table
+from tests.marks import any_offset, any_pareto_k, few_draws, numba_worker
+from tests.monte_carlo import BUDGET, TIE_BREAKS, ks_p_value
+from tests.references import interpreted, model, sqrt_model, survey, table
 
 pytestmark = [pytest.mark.slow, numba_worker]
 DATA = survey(400)
@@ -48,22 +50,30 @@ def interrupted(finished):
     return mock.patch("nutpie.sample", padded)
 
 
-@pytest.fixture(scope="module")
-def post():
-    return regression(data=DATA.sort_values("y")).sample(**QUICK)
+@functools.cache
+def sorted_posterior(seed):
+    return regression(data=DATA.sort_values("y")).sample(random_seed=seed, **BUDGET)
 
 
-def test_nhanes_with_default_settings():
-    sampled = model("nhanes").sample(random_seed=1, progressbar=False)
+@pytest.fixture
+def post(seed):
+    return sorted_posterior(seed)
+
+
+@pytest.mark.exhaustive
+def test_nhanes_with_default_tuning(seed):
+    """With 1,000 draws the largest of its 25 R-hats comes near 1.01 by chance."""
+    sampled = model("nhanes").sample(2500, random_seed=seed, progressbar=False)
     assert_near_the_mle(sampled, model("nhanes").fit(), 0.25)
     rhat = az.rhat(sampled.idata, var_names=["beta", "sigma"])
     assert max(rhat["beta"].max(), rhat["sigma"]) <= 1.01
-    assert sampled.idata.log_likelihood["y"].shape == (4, 1000, 2311)
+    assert sampled.idata.log_likelihood["y"].shape == (4, 2500, 2311)
 
 
 def test_predictions_average_over_the_draws(post):
-    beta = post.idata.posterior["beta"].to_numpy().reshape(-1, 4)
-    sigma = post.idata.posterior["sigma"].to_numpy().reshape(-1, 1)
+    """They take 1,000 evenly spaced draws of the 4,000."""
+    beta = post.idata.posterior["beta"].to_numpy().reshape(-1, 4)[::4]
+    sigma = post.idata.posterior["sigma"].to_numpy().reshape(-1, 1)[::4]
     cuts = np.r_[-np.inf, 2 * np.sqrt(np.arange(1, 31)) - 2, np.inf]
     j = np.arange(31)
     pmf = np.diff(stats.norm.cdf(cuts, beta @ [[1], [2], [1], [0]], sigma))
@@ -80,12 +90,15 @@ def test_predictions_average_over_the_draws(post):
     assert (abs(post.effects().lower - effects.lower) < 0.4 * effects.std_error).all()
 
 
-def test_arviz_takes_the_result_as_it_is(post):
+@any_pareto_k
+def test_arviz_takes_the_result_as_it_is(post, seed):
     assert list(az.summary(post.idata).index[:2]) == ["beta[Intercept]", "beta[x]"]
     loo = az.loo(post.idata)
     elpd = loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd
     assert elpd == pytest.approx(-regression().fit().aic / 2, abs=1.5)
-    worse = regression("y ~ g", DATA.sort_values("y")).sample(method="independence", **QUICK)
+    worse = regression("y ~ g", DATA.sort_values("y")).sample(
+        method="independence", random_seed=seed
+    )
     assert az.compare({"worse": worse.idata, "better": post.idata}).index[0] == "better"
     plot = (
         az.plot_ppc_rootogram
@@ -97,43 +110,46 @@ def test_arviz_takes_the_result_as_it_is(post):
     assert all(word in text for word in ("r_hat", "ess_bulk", "0 divergences", "HalfNormal"))
 
 
-def test_loo_pit_is_uniform_in_any_row_order(post):
-    shuffled = regression(data=DATA.sample(frac=1, random_state=0)).sample(**QUICK)
+def test_loo_pit_is_uniform_in_any_row_order(post, seed):
+    shuffled = regression(data=DATA.sample(frac=1, random_state=0)).sample(
+        random_seed=seed, **BUDGET
+    )
+    rng = np.random.default_rng(seed)
     for result in (post, shuffled):
-        assert (
-            stats.kstest(star.diagnostics.loo_pit(result, random_seed=0), "uniform").pvalue > 0.05
-        )
+        values = [star.diagnostics.loo_pit(result, random_seed=rng) for _ in range(TIE_BREAKS)]
+        assert ks_p_value(np.column_stack(values), "uniform") > 0.05
 
 
-def test_loo_weights_are_reciprocal_likelihoods():
-    log_likelihood = np.random.default_rng(0).normal(0, 0.1, (3, 2000))
+def test_loo_weights_are_reciprocal_likelihoods(seed):
+    log_likelihood = np.random.default_rng(seed).normal(0, 0.1, (3, 2000))
     expected = np.exp(-log_likelihood) / np.exp(-log_likelihood).sum(axis=1, keepdims=True)
     assert_allclose(np.exp(compat.loo_weights(log_likelihood)[0]), expected, rtol=0.1)
 
 
-def test_another_table_reuses_the_compiled_code(post):
+def test_another_table_reuses_the_compiled_code(post, seed):
     data = survey(250, seed=3).rename(columns={"x": "z"}).assign(z=lambda d: 50 - 10 * d.z)
     other = regression("y ~ z + g", data)
     with mock.patch("nutpie.compile_pymc_model", side_effect=AssertionError("compiled again")):
-        sampled = other.sample(**QUICK)
+        sampled = other.sample(random_seed=seed, **BUDGET)
     assert_near_the_mle(sampled, other.fit())
     assert list(sampled.idata.posterior["coef"]) == list(other.fit().params.index)
 
 
-def test_a_seed_gives_the_same_draws_whatever_was_compiled_first(post):
+@pytest.mark.exhaustive
+def test_a_seed_gives_the_same_draws_whatever_was_compiled_first(post, seed):
     """The fixture's table is in the cache, and this one's latent SD is many times larger."""
     wide = regression(data=DATA.assign(y=(DATA.y**2) * 30), y_max=None)
-    regression(y_max=None).sample(**QUICK)
-    after_another = wide.sample(**QUICK)
+    regression(y_max=None).sample(random_seed=seed, **BUDGET)
+    after_another = wide.sample(random_seed=seed, **BUDGET)
     with mock.patch.dict(compiled._kept, clear=True):
-        assert_array_equal(wide.sample(**QUICK).params, after_another.params)
+        assert_array_equal(wide.sample(random_seed=seed, **BUDGET).params, after_another.params)
 
 
-@pytest.mark.parametrize(("finished", "kept"), [([400, 300], (2, 300)), ([400, 10], (1, 400))])
+@pytest.mark.parametrize(("finished", "kept"), [([1000, 750], (2, 750)), ([1000, 10], (1, 1000))])
 @few_draws
-def test_an_interrupted_run_keeps_its_finished_draws(post, finished, kept):
+def test_an_interrupted_run_keeps_its_finished_draws(post, finished, kept, seed):
     with interrupted(finished), pytest.warns(UserWarning, match="interrupted"):
-        short = regression().sample(**QUICK)
+        short = regression().sample(random_seed=seed, **BUDGET | {"chains": 2})
     assert short.idata.log_likelihood["y"].shape[:2] == kept
     assert_near_the_mle(short, regression().fit())
 
@@ -146,7 +162,7 @@ def ctrl_c_raises():
     signal.signal(signal.SIGINT, handler)
 
 
-def test_ctrl_c_while_tuning_stops_the_program(post, ctrl_c_raises):
+def test_ctrl_c_while_tuning_stops_the_program(post, ctrl_c_raises, seed):
     sample = nutpie.sample
 
     def with_ctrl_c(*args, **options):
@@ -154,12 +170,12 @@ def test_ctrl_c_while_tuning_stops_the_program(post, ctrl_c_raises):
         return sample(*args, **options)
 
     with mock.patch("nutpie.sample", with_ctrl_c), pytest.raises(KeyboardInterrupt):
-        regression().sample(**QUICK | {"tune": 10_000_000, "cores": 1})
+        regression().sample(random_seed=seed, **BUDGET | {"tune": 10_000_000})
 
 
-def test_bad_mixing_is_a_warning(post):
+def test_bad_mixing_is_a_warning(post, seed):
     with pytest.warns(UserWarning, match="may not be reliable.*Raise draws and tune"):
-        regression().sample(**QUICK | {"draws": 20})
+        regression().sample(random_seed=seed, **BUDGET | {"draws": 20})
 
 
 def test_plots_saving_and_pickling(post, tmp_path):
@@ -183,20 +199,21 @@ def test_plots_saving_and_pickling(post, tmp_path):
         assert copy.idata.log_likelihood["y"].equals(post.idata.log_likelihood["y"])
 
 
-def test_a_seed_repeats_and_large_data_skips_the_pointwise_arrays(post, monkeypatch):
+def test_a_seed_repeats_and_large_data_skips_the_pointwise_arrays(post, monkeypatch, seed):
     monkeypatch.setattr(pointwise, "LARGEST_POINTWISE", 1000)
-    again = regression(data=DATA.sort_values("y")).sample(**QUICK)
+    again = regression(data=DATA.sort_values("y")).sample(random_seed=seed, **BUDGET)
     assert_array_equal(again.params, post.params)
     assert "log_likelihood" not in compat.groups_of(again.idata)
     assert "pointwise=True" in str(again.summary())
 
 
+@pytest.mark.exhaustive
 @any_offset
-def test_box_cox_with_frequencies_an_offset_and_awkward_units():
+def test_box_cox_with_frequencies_an_offset_and_awkward_units(seed):
     data = DATA.assign(year=2000 + DATA.age // 5, big=1e6 * DATA.x, shift=DATA.flag / 2)
     options = {"transformation": "box-cox", "frequency_weights": "w", "offset": "shift"}
     weighted = regression("y ~ big + year + I(year**2)", data, **options)
-    sampled = weighted.sample(**QUICK)
+    sampled = weighted.sample(random_seed=seed, **BUDGET)
     fit = weighted.fit()
     assert_near_the_mle(sampled, fit)
     assert float(sampled.idata.posterior["lam"].mean()) == pytest.approx(
@@ -205,9 +222,9 @@ def test_box_cox_with_frequencies_an_offset_and_awkward_units():
     assert sampled.idata.log_likelihood["y"].shape[-1] == DATA.w.sum()
 
 
-def test_joint_samples_the_cut_points():
+def test_joint_samples_the_cut_points(seed):
     joint = star.Regression("y ~ x1 + x2", table("heaped"), transformation="joint", y_max=30)
-    sampled = joint.sample(**QUICK)
+    sampled = joint.sample(random_seed=seed, **BUDGET | {"draws": 2000})  # for its many R-hats
     fit = joint.fit()
     assert_near_the_mle(sampled, fit)
     cuts = sampled.idata.posterior["cutpoints"]
@@ -259,25 +276,27 @@ def test_priors_ignore_the_units_of_x(prior):
     assert_allclose([plain[0][1], plain[2]], [1e6 * scaled[0][1], scaled[2]], rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("prior", ["ridge", "horseshoe"])
 @few_draws
-def test_more_coefficients_than_rows(prior):
+def test_more_coefficients_than_rows(prior, seed):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(60), rng.normal(size=(60, 80))])
     y = star.BoxCox(0.5).inverse(rng.normal(5 + 2.5 * X[:, 1], 1)).astype(int)
     wide = star.Regression.from_arrays(y, X, transformation="sqrt")
-    slopes = wide.sample(prior=prior, **QUICK).params[1:].abs()
+    slopes = wide.sample(prior=prior, random_seed=seed, **BUDGET).params[1:].abs()
     assert slopes["x1"] > (2.2 if prior == "horseshoe" else 0.5)
     assert slopes["x1"] > 2 * slopes.drop("x1").max()
     with pytest.raises(ValueError, match=r"more coefficients.*horseshoe"):
         wide.sample()
 
 
+@pytest.mark.exhaustive
 @few_draws
-def test_priors_by_term_and_a_separated_group():
+def test_priors_by_term_and_a_separated_group(seed):
     separated = regression(data=DATA.assign(y=DATA.y * (DATA.g != "c")))
     priors = {"x": pm.Normal.dist(-2, 0.001), "sigma": pm.Uniform.dist(5, 5.1)}
-    sampled = separated.sample(priors=priors, **QUICK)
+    sampled = separated.sample(priors=priors, random_seed=seed, **BUDGET)
     assert sampled.params["x"] == pytest.approx(-2, abs=0.002)
     assert sampled.coef_table().upper["g[T.c]"] < -5
     assert 5 < sampled.idata.posterior["sigma"].mean() < 5.1

@@ -225,10 +225,10 @@ def test_an_improper_prior_gives_its_log_density_without_logging_errors(
 
 
 @pytest.mark.usefixtures("no_compiler")
-def test_prior_predictive_checks_with_a_joint_g_held_fixed():
+def test_prior_predictive_checks_with_a_joint_g_held_fixed(seed):
     g = sqrt_model(FORMULA, DATA, transformation="joint").fit().transformation
     model = star.Regression(FORMULA, DATA, y_max=30, transformation=g).to_pymc()
-    drawn = pm.sample_prior_predictive(100, model=model, random_seed=0)
+    drawn = pm.sample_prior_predictive(100, model=model, random_seed=seed)
     mu = drawn.prior["beta"].to_numpy()[0] @ X.T
     expected = stats.norm.cdf(g(1), mu, drawn.prior["sigma"].to_numpy().T).mean()
     assert float((drawn.prior_predictive["y"] == 0).mean()) == pytest.approx(expected, abs=0.015)

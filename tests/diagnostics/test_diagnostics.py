@@ -14,16 +14,16 @@ def test_frequencies_are_sums_of_the_pmf():
     assert_allclose(found.expected, w @ fit.predict(kind="pmf"))
 
 
-def test_checks_find_what_a_model_misses():
+def test_checks_find_what_a_model_misses(seed):
     smooth, flexible = (model("heaped", t).fit() for t in ("sqrt", "joint"))
-    missed, met = (star.diagnostics.check(fit, random_seed=0) for fit in (smooth, flexible))
+    missed, met = (star.diagnostics.check(fit, random_seed=seed) for fit in (smooth, flexible))
     assert missed.p_value["heap at 20"] < 0.01 < met.p_value.min()
     y = table("heaped").y
     assert_allclose(
         met.observed[["zeros", "at the bound", "dispersion"]], [37, 117, np.var(y) / y.mean()]
     )
     assert met.expected["zeros"] == pytest.approx(flexible.predict(kind="pmf")[0].sum(), rel=0.02)
-    assert_frame_equal(met, star.diagnostics.check(flexible, random_seed=0))
+    assert_frame_equal(met, star.diagnostics.check(flexible, random_seed=seed))
 
 
 def test_frequency_weights_count_as_observations():

@@ -20,13 +20,18 @@ from tests.references import as_written, model, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*contains missing values")]
 needs_compiler = pytest.mark.skipif(not pytensor.config.cxx, reason="no C++ compiler is installed")
-BACKENDS = [
-    pytest.param(pytensor.compile.Mode("cvm", "fast_run"), marks=[needs_compiler, default_worker]),
-    pytest.param("NUMBA", marks=numba_worker),
-    "JAX",
-]
-backends = pytest.mark.parametrize("mode", BACKENDS, ids=["C", "Numba", "JAX"])
 BOUND = 10**8 + 5
+
+
+def backends(*marks):
+    """Run a test on each backend. The marks are for C and Numba, which take long to compile."""
+    c_mode = pytensor.compile.Mode("cvm", "fast_run")
+    modes = [
+        pytest.param(c_mode, id="C", marks=[needs_compiler, default_worker, *marks]),
+        pytest.param("NUMBA", id="Numba", marks=[numba_worker, *marks]),
+        "JAX",
+    ]
+    return pytest.mark.parametrize("mode", modes)
 
 
 def value(tensor):
@@ -68,7 +73,7 @@ def box_cox_graph():
     return inputs, pm.logp(star.STAR.dist(mu, sigma, star.BoxCox(lam), BOUND), y)
 
 
-@backends
+@backends()
 def test_value_and_gradient_against_mpmath(mode):
     (inputs, log_p), (points, expected) = box_cox_graph(), hard_cases()
     function = pm.compile(inputs, [log_p, *pt.grad(log_p.sum(), inputs[1:])], mode=mode)
@@ -85,7 +90,7 @@ def test_jax_can_differentiate_the_graph_itself():
     assert_accurate(found, expected[1:])
 
 
-@backends
+@backends(pytest.mark.exhaustive)
 def test_gradients_reach_the_cut_points(mode):
     cuts, mu, y = pt.dvector(), pt.dscalar(), pt.lscalar()
     log_p = pm.logp(star.STAR.dist(mu, 1.0, star.Cutpoints(cuts), 4), y)
@@ -100,13 +105,13 @@ def test_gradients_reach_the_cut_points(mode):
         assert_accurate(found, exact.with_gradient(exact_log_p, centre, *values))
 
 
-@backends
-def test_tails_quantiles_and_draws_on_every_backend(mode):
+@backends(pytest.mark.exhaustive)
+def test_tails_quantiles_and_draws_on_every_backend(mode, seed):
     mu, g = pt.tensor(shape=(4,)), star.fit_transformation("np", table("non_monotone").y)
     dist, points = star.STAR.dist(mu, 2.0, g), g(8) + np.array([-2000.0, -20, 1, 2000])
     outputs = [pm.logcdf(dist, 7), pm.logccdf(dist, 7), pm.icdf(dist, 0.3), dist]
     outputs += [pt.grad(tail.sum(), mu) for tail in outputs[:2]]
-    function = pm.compile([mu], outputs, mode=mode, random_seed=1)
+    function = pm.compile([mu], outputs, mode=mode, random_seed=seed)
     lower, upper, quantile, _, *slopes = function(points)
     for sign, found in zip((1, -1), slopes, strict=True):
         x = sign * (g(8) - points) / 2
@@ -153,7 +158,7 @@ def test_the_support_point_is_the_median(mu, size, expected):
 
 
 @pytest.mark.parametrize("name", ["np", "log", "joint", "cut points"])
-def test_tensors_agree_with_arrays(name):
+def test_tensors_agree_with_arrays(name, seed):
     g = (
         star.Cutpoints([1, 2, 7])
         if name == "cut points"
@@ -167,10 +172,10 @@ def test_tensors_agree_with_arrays(name):
     assert_allclose(np.exp(value(pm.logp(dist, counts))), np.diff(below), rtol=1e-9)
     assert_array_equal(value(pm.icdf(dist, below[1:])), counts)
     draws = pm.draw(
-        star.STAR.dist(mu, sigma, g, 30, size=50_000), random_seed=1, mode="FAST_COMPILE"
+        star.STAR.dist(mu, sigma, g, 30, size=80_000), random_seed=seed, mode="FAST_COMPILE"
     )
     assert draws.dtype == np.int64
-    assert np.abs(np.bincount(draws).cumsum() / 50_000 - below[1:]).max() < 1.95 / 50_000**0.5
+    assert np.abs(np.bincount(draws).cumsum() / 80_000 - below[1:]).max() < 0.0087
 
 
 def test_impossible_values_and_invalid_parameters():
@@ -185,7 +190,7 @@ def test_impossible_values_and_invalid_parameters():
 
 
 @default_worker
-def test_broadcasting_dims_data_and_predictions():
+def test_broadcasting_dims_data_and_predictions(seed):
     assert value(
         star.STAR.dist(np.zeros((3, 1)), np.ones(2), star.BoxCox(pt.ones((4, 1, 1))))
     ).shape == (4, 3, 2)
@@ -194,10 +199,10 @@ def test_broadcasting_dims_data_and_predictions():
         mu = pm.Normal("slope", 100, 1) * x - 50
         y = pm.Data("counts", [0.0, 30, 3, 7], dims="row")
         star.STAR("y", mu, 1, "np", 30, observed=y, dims="row")
-        prior = pm.sample_prior_predictive(20, random_seed=1)
+        prior = pm.sample_prior_predictive(20, random_seed=seed)
         assert_array_equal(prior.prior_predictive["y"].max(("chain", "draw")), [0, 30, 30, 30])
         pm.set_data({"x": [9.0, 0], "counts": [0.0, 0.5]}, coords={"row": [7, 8]})
-        new = pm.sample_posterior_predictive(prior.prior, progressbar=False)
+        new = pm.sample_posterior_predictive(prior.prior, random_seed=seed, progressbar=False)
     assert_array_equal(new.posterior_predictive["y"].sel(row=7), np.full((1, 20), 30))
     assert pymc_model.compile_logp(mode="FAST_COMPILE")({"slope": 1}) == -np.inf  # the fraction
 
@@ -215,7 +220,7 @@ def test_a_name_that_needs_data():
 
 
 @pytest.mark.usefixtures("no_compiler")
-def test_censored_truncated_and_mixture():
+def test_censored_truncated_and_mixture(seed):
     mu, y = pt.dscalar(), np.arange(31)
     base = pmf(y, 1.0, 2, 30)
 
@@ -231,13 +236,13 @@ def test_censored_truncated_and_mixture():
         (pm.Mixture.dist([0.3, 0.7], [dist(), dist(3)]), 0.3 * base + 0.7 * pmf(y, 4, 2, 30)),
     ):
         log_p = pm.logp(composed, y)
-        many = pm.distributions.shape_utils.change_dist_size(composed, 5000)
+        many = pm.distributions.shape_utils.change_dist_size(composed, 8000)
         outputs = [pt.exp(log_p), pt.grad(log_p[5], mu), many]
-        found, slope, draws = pm.compile([mu], outputs, mode=as_written(), random_seed=1)(1.0)
+        found, slope, draws = pm.compile([mu], outputs, mode=as_written(), random_seed=seed)(1.0)
         assert_allclose(found, expected, rtol=1e-9)
         assert np.isfinite(slope)
         assert (
-            np.abs(np.bincount(draws, minlength=31).cumsum() / 5000 - expected.cumsum()).max()
+            np.abs(np.bincount(draws, minlength=31).cumsum() / 8000 - expected.cumsum()).max()
             < 0.028
         )
 
@@ -246,19 +251,19 @@ def test_censored_truncated_and_mixture():
 @pytest.mark.parametrize(
     ("mu", "bounds", "count"), [(-30, {"lower": 1}, 1), (90, {"upper": 20}, 20)]
 )
-def test_truncated_draws_are_right_in_a_far_tail(mu, bounds, count):
-    dist = pm.Truncated.dist(star.STAR.dist(mu, 3, "sqrt", 30), size=4000, **bounds)
+def test_truncated_draws_are_right_in_a_far_tail(mu, bounds, count, seed):
+    dist = pm.Truncated.dist(star.STAR.dist(mu, 3, "sqrt", 30), size=20_000, **bounds)
     log_tail = stats.norm(mu, 3).logsf if mu < 0 else stats.norm(mu, 3).logcdf
     inner, outer = special.boxcox([2, 1] if mu < 0 else [20, 21], 0.5)
     expected = -np.expm1(log_tail(inner) - log_tail(outer))
-    assert np.mean(pm.draw(dist, random_seed=1) == count) == pytest.approx(expected, abs=0.02)
+    assert np.mean(pm.draw(dist, random_seed=seed) == count) == pytest.approx(expected, abs=0.02)
     assert_allclose(np.exp(value(pm.logp(dist, count))), expected)
 
 
 @default_worker
-def test_missing_values_are_imputed():
+def test_missing_values_are_imputed(seed):
     with pm.Model():
         star.STAR("y", pm.Normal("mu", 2, 0.01), 1, "sqrt", 30, observed=[3, np.nan, 5, 0])
-        idata = pm.sample(1500, tune=300, chains=1, random_seed=1, progressbar=False)
+        idata = pm.sample(4000, tune=300, chains=1, random_seed=seed, progressbar=False)
     expected = pmf(np.arange(31), 2, 1, 30) @ np.arange(31)
     assert float(idata.posterior["y_unobserved"].mean()) == pytest.approx(expected, abs=0.4)

@@ -24,7 +24,10 @@ def flat_model(y, X=X, transformation="np"):
     return model
 
 
-@pytest.mark.parametrize(("transformation", "missing"), [("np", 0), ("np", 60), ("box-cox", 0)])
+@pytest.mark.parametrize(
+    ("transformation", "missing"),
+    [("np", 0), ("np", 60), pytest.param("box-cox", 0, marks=pytest.mark.exhaustive)],
+)
 def test_reaches_the_maximum_with_unscaled_columns_and_missing_responses(transformation, missing):
     y = DATA.y.mask(DATA.index < missing)
     fit = star.Regression.from_arrays(y, X, transformation=transformation, y_max=30).fit()

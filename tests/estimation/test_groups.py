@@ -111,7 +111,7 @@ def test_a_variance_at_zero_is_a_result_with_a_note():
     assert "estimated at zero" in str(found.summary())
 
 
-def test_predictions_average_over_groups_or_use_them():
+def test_predictions_average_over_groups_or_use_them(seed):
     data = panel()
     found = fit("y ~ t + arm + (1 | id)", data)
     sd, mu = found.group_sd.estimate.item(), found.predict(kind="latent").to_numpy()[:, None]
@@ -126,7 +126,7 @@ def test_predictions_average_over_groups_or_use_them():
     assert_allclose(mixed[5:], found.predict(conditional=True)[5:])
     margin = found.margins({"arm": 1}, conditional=True).estimate.item()
     assert margin == pytest.approx(found.predict(data.assign(arm=1), conditional=True).mean())
-    drawn = found.simulate(replicates=500, random_seed=0).T.corr().to_numpy()
+    drawn = found.simulate(replicates=2000, random_seed=seed).T.corr().to_numpy()
     assert drawn[0, 1:5].mean() > 0.2 > 0.08 > abs(drawn[0, 5:].mean())
 
 

@@ -22,12 +22,12 @@ def test_held_out_deviance(name):
     assert name != "nhanes" or found["joint"] <= 8170
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("design", SLOPES)
-@pytest.mark.slow
-def test_consistent_where_np_is_not(design):
-    assert bias_and_coverage(design, 5000, 5, "np")["bias"] < -10
-    assert abs(bias_and_coverage(design, 5000, 20, "joint")["bias"]) < 2
-    assert 93 <= bias_and_coverage(design, 500, 600, "joint")["coverage"] <= 97
+def test_consistent_where_np_is_not(design, seed):
+    assert bias_and_coverage(design, 5000, 5, "np", seed)["bias"] < -10
+    assert abs(bias_and_coverage(design, 5000, 20, "joint", seed)["bias"]) < 2
+    assert 93 <= bias_and_coverage(design, 500, 2500, "joint", seed)["coverage"] <= 97
 
 
 def test_close_to_the_ordered_probit_and_on_nps_scale():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
+from tests.monte_carlo import FALSE_ALARM, TIE_BREAKS, ks_p_value
 from tests.references import STUDIES, table
 
 DATA = table("design").assign(f=lambda d: d.w.round())
@@ -36,7 +37,7 @@ def test_the_hurdle_against_glm_and_survreg(name, options, method):
     assert_allclose(fit.bse[:4], expected["se"], rtol=1e-5)
 
 
-def test_predictions_follow_both_parts():
+def test_predictions_follow_both_parts(seed):
     fit = model("y ~ x", hurdle="~ x", sigma="~ x").fit()
     (a, b, gamma, c, d), x = fit.params, DATA.x.to_numpy()[:, None]
     cuts = np.r_[-np.inf, 2 * (np.sqrt(np.arange(2, 13)) - 1), np.inf]
@@ -48,9 +49,9 @@ def test_predictions_follow_both_parts():
     assert_allclose(fit.predict(kind="variance"), pmf @ counts**2 - (pmf @ counts) ** 2)
     assert_allclose(fit.predict(kind="quantile", q=0.7), (pmf.cumsum(axis=1) < 0.7).sum(axis=1))
     assert fit.log_score().sum() == pytest.approx(fit.llf)
-    simulated = fit.simulate(replicates=100, random_seed=0).to_numpy().ravel()
-    assert stats.chisquare(np.bincount(simulated), 100 * pmf.sum(axis=0)).pvalue > 0.01
-    assert stats.kstest(fit.residuals(random_seed=0), "norm").pvalue > 0.01
+    simulated = fit.simulate(replicates=250, random_seed=seed).to_numpy().ravel()
+    assert stats.chisquare(np.bincount(simulated), 250 * pmf.sum(axis=0)).pvalue > FALSE_ALARM
+    assert ks_p_value(fit.residuals(replicates=TIE_BREAKS, random_seed=seed), "norm") > 0.01
 
 
 @pytest.mark.parametrize("transformation", ["np", "pois", "neg-bin", "box-cox", "joint"])

@@ -55,7 +55,7 @@ def test_em_matches_the_authors_or_the_maximum_that_they_miss(name, transformati
     assert fit.llf_trace[0] < fit.llf_trace[-1] == fit.llf
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "transformation"),
     [("nhanes", "np"), ("nhanes", "sqrt"), ("heaped", "np"), ("negbin", "box-cox")],

@@ -41,19 +41,19 @@ def assert_same(first, second, rtol=1e-3):
 
 @pytest.mark.parametrize("transformation", ["np", "box-cox", "joint"])
 @pytest.mark.parametrize("options", [{}, DESIGN, REPLICATES], ids=["plain", "design", "replicates"])
-def test_a_calendar_year_changes_nothing(transformation, options):
+def test_a_calendar_year_changes_nothing(transformation, options, seed):
     def numbers(origin):
         data = DATA.assign(wave=2 * DATA.wave + origin)
         options_of_all = {"sigma": "~ wave", "transformation": transformation, **options}
         fit = sqrt_model("y ~ x + wave", data, **options_of_all).fit()
-        simulated = fit.simulate(replicates=400, uncertainty=True, random_seed=1)
+        simulated = fit.simulate(replicates=1000, uncertainty=True, random_seed=seed)
         influence = star.diagnostics.influence(fit)[["cooks_distance", "x", "sigma~wave"]]
         return results(fit) | {"influence": influence}, simulated.mean().std()
 
     near, near_spread = numbers(0)
     far, far_spread = numbers(2015)
     assert_same(near, far)
-    assert far_spread == pytest.approx(near_spread, rel=0.15)  # three Monte Carlo errors
+    assert far_spread == pytest.approx(near_spread, rel=0.15)  # over four Monte Carlo errors
 
 
 def test_a_sigma_that_no_number_can_hold_is_refused_with_its_remedy():

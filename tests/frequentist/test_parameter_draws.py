@@ -5,16 +5,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
+from tests.marks import any_misfit
 from tests.references import panel, sqrt_model, survey
 
-N_DRAWS = 600  # which gives an SD to about 3%
+N_DRAWS = 1500  # which gives an SD to about 2%
 
 
 @pytest.mark.parametrize("transformation", ["sqrt", "np", "neg-bin", "box-cox", "joint"])
 @pytest.mark.parametrize("options", [{}, {"sampling_weights": "w"}])
-def test_a_prevalence_varies_by_its_standard_error(transformation, options):
+@any_misfit
+def test_a_prevalence_varies_by_its_standard_error(transformation, options, seed):
     fit = sqrt_model("y ~ x", survey(600), transformation=transformation, **options).fit()
-    draws = list(fit._state.random_draws(N_DRAWS, np.random.default_rng(0)))
+    draws = list(fit._state.random_draws(N_DRAWS, np.random.default_rng(seed)))
     cuts = np.array([draw.g(np.arange(1.0, 31)) for draw in draws])
     assert (np.diff(cuts) > 0).all()
 
@@ -26,7 +28,7 @@ def test_a_prevalence_varies_by_its_standard_error(transformation, options):
     assert prevalences.mean() == pytest.approx(expected.estimate, abs=0.25 * expected.std_error)
 
 
-def test_coefficients_vary_by_the_errors_corrected_for_few_groups():
+def test_coefficients_vary_by_the_errors_corrected_for_few_groups(seed):
     fit = sqrt_model("y ~ arm + t + (1 | id)", panel(6, 10, sd=2)).fit()
-    draws = fit._state.random_draws(4 * N_DRAWS, np.random.default_rng(0), conditional=True)
+    draws = fit._state.random_draws(4 * N_DRAWS, np.random.default_rng(seed), conditional=True)
     assert_allclose(np.std([draw.parameters.beta for draw in draws], axis=0), fit.bse, rtol=0.05)

@@ -25,16 +25,16 @@ def test_a_long_tail_is_pooled_in_the_last_bar():
     assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1)
 
 
-def test_the_other_plots_show_the_fits_numbers():
+def test_the_other_plots_show_the_fits_numbers(seed):
     fit = model("heaped", "joint").fit()
     ax = star.plots.transformation(fit)
     assert_allclose(ax.lines[0].get_ydata(), fit.transformation(np.arange(1, 31)))
     assert len(ax.collections) == 1  # the band
     assert not star.plots.transformation(model("heaped").fit()).collections
-    points = star.plots.qq(fit, replicates=1, random_seed=0).lines[1].get_ydata()
-    assert_array_equal(points, np.sort(fit.residuals(random_seed=0)))
-    points = star.plots.residuals(fit, "x1", random_seed=0).lines[0].get_xydata()
-    assert_array_equal(points.T, [table("heaped").x1, fit.residuals(random_seed=0)])
+    points = star.plots.qq(fit, replicates=1, random_seed=seed).lines[1].get_ydata()
+    assert_array_equal(points, np.sort(fit.residuals(random_seed=seed)))
+    points = star.plots.residuals(fit, "x1", random_seed=seed).lines[0].get_xydata()
+    assert_array_equal(points.T, [table("heaped").x1, fit.residuals(random_seed=seed)])
     ax = star.plots.forest({"all": fit, "few": fit.select("bic")})
     assert_allclose(ax.lines[1].get_xdata(), fit.params[1:])
     assert [len(c.get_segments()) for c in ax.collections] == [10, 5]

@@ -1,5 +1,6 @@
 """The warnings of misfit, of contrasts that were never estimated, and of exposure."""
 
+import re
 import warnings
 
 import numpy as np
@@ -25,16 +26,23 @@ def joint(formula, data, **options):
     return star.Regression(formula, data, transformation="joint", **options).fit()
 
 
+def misfit_figures(row, fit, **options):
+    """The model's effect and the one that the data support, as the warning gives them."""
+    pattern = rf"'{re.escape(row)}' \((\S+), against about (\S+)\).*robust=True"
+    with pytest.warns(UserWarning, match=pattern) as caught:
+        fit.effects(**options)
+    return [float(text) for text in re.search(pattern, str(caught[0].message)).groups()]
+
+
 def test_misfit_on_real_data_names_the_row_and_the_remedy():
     visits = public_data("COUNT", "rwm5yr")
-    with pytest.warns(UserWarning, match=r"'female' \(1.39.*about 1.1.*robust=True"):
-        joint("docvis ~ female", visits).effects()
-    elderly = public_data("AER", "NMES1988")
-    with pytest.warns(UserWarning, match=r"'insurance\[yes\]' \(0.068.*about 0.02"):
-        joint("visits ~ insurance", elderly).effects(at_least=10)
+    figures = misfit_figures("female", joint("docvis ~ female", visits))
+    assert figures == pytest.approx([1.396, 1.112], abs=0.004)
+    elderly = joint("visits ~ insurance", public_data("AER", "NMES1988"))
+    figures = misfit_figures("insurance[yes]", elderly, at_least=10)
+    assert figures == pytest.approx([0.0687, 0.0200], abs=0.0004)
     two_years = joint("docvis ~ C(year)", visits[visits.year.isin([1984, 1988])], cluster="id")
-    with pytest.warns(UserWarning, match=r"'year\[1988\]' \(0.0.*about -0.2"):
-        two_years.effects()
+    assert misfit_figures("year[1988]", two_years) == pytest.approx([0.086, -0.291], abs=0.004)
 
 
 def test_pooled_fits_and_tables_warn_too():
@@ -44,10 +52,12 @@ def test_pooled_fits_and_tables_warn_too():
     assert not messages(star.table, fit, robust=True)
 
 
-def test_a_mean_that_the_tail_of_np_inflates_always_warns():
+@pytest.mark.filterwarnings("ignore:.*isolated values")  # a long tail may hold an 88 or a 99
+def test_a_mean_that_the_tail_of_np_inflates_always_warns(seed):
     n_inflated = 0
-    for seed in range(40):
-        y = np.exp(1 + 1.5 * np.random.default_rng(seed).normal(size=400)).astype(int)
+    rng = np.random.default_rng(seed)
+    for _ in range(100):
+        y = np.exp(1 + 1.5 * rng.normal(size=400)).astype(int)
         fit = star.Regression("y ~ 1", {"y": y}).fit()
         if fit.predict().mean() > 1.25 * y.mean():
             n_inflated += 1
@@ -56,10 +66,11 @@ def test_a_mean_that_the_tail_of_np_inflates_always_warns():
 
 
 @pytest.mark.slow
-def test_a_true_model_seldom_warns():
+def test_a_true_model_seldom_warns(seed):
     n_warned = 0
-    for seed in range(100):
-        fit = sqrt_model("y ~ x + g + flag", survey(200, seed)).fit()
+    rng = np.random.default_rng(seed)
+    for _ in range(100):
+        fit = sqrt_model("y ~ x + g + flag", survey(200, rng)).fit()
         n_warned += bool(messages(fit.effects)) + bool(messages(fit.margins, by="g", at_least=14))
     assert n_warned <= 4
 
@@ -87,10 +98,10 @@ def test_a_contrast_without_a_term_is_named(formula, method, options, missing):
 
 @any_misfit
 @few_draws
-def test_a_difference_of_differences_needs_its_interaction_in_a_posterior_too():
+def test_a_difference_of_differences_needs_its_interaction_in_a_posterior_too(seed):
     asked = {"at": {"flag": [False, True], "g": ["a", "b"]}, "compare": {"DiD": [1, -1, -1, 1]}}
     model = sqrt_model("y ~ flag + g", DATA)
-    for result in (model.fit(), model.sample(50, method="independence", random_seed=0)):
+    for result in (model.fit(), model.sample(50, method="independence", random_seed=seed)):
         with pytest.warns(UserWarning, match="no term 'flag:g'"):
             result.margins(**asked)
     assert "never" not in messages(sqrt_model("y ~ flag * g", DATA).fit().margins, **asked)

@@ -127,20 +127,20 @@ def test_errors_are_those_of_the_differenced_delta_method(options):
         assert_allclose(ask(model).std_error, np.linalg.norm(slopes, axis=0), rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("transformation", ["np", "pois", "neg-bin"])
-@pytest.mark.slow
 @any_misfit
-def test_a_plug_in_g_adds_its_uncertainty(transformation):
+def test_a_plug_in_g_adds_its_uncertainty(transformation, seed):
     law = stats.poisson(4) if transformation == "pois" else stats.nbinom(3, 0.5)
-    rng, found = np.random.default_rng(0), []
-    for _ in range(200):
+    rng, found = np.random.default_rng(seed), []
+    for _ in range(500):
         x = rng.normal(size=300)
         z = 0.5 * x + rng.normal(size=300)
         y = np.minimum(law.ppf(stats.norm.cdf(z / np.sqrt(1.25))), 30)
         model = fit("y ~ x", {"y": y, "x": x}, transformation=transformation)
         found.append(model.margins(at_least=6).iloc[0, :2])
     estimate, error = np.transpose(found)
-    assert np.sqrt(np.mean(error**2)) == pytest.approx(estimate.std(), rel=0.15)  # 3 of its errors
+    assert np.sqrt(np.mean(error**2)) == pytest.approx(estimate.std(), rel=0.15)  # 4.7 errors
 
 
 def test_many_rows_are_interpolated_without_loss():

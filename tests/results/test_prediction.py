@@ -8,6 +8,7 @@ from scipy import stats
 import pymc_star as star
 from pymc_star.core.moments import moments, tabulated_mean
 from tests.marks import any_misfit, any_offset
+from tests.monte_carlo import FALSE_ALARM
 from tests.references import model, survey, table
 
 DATA = survey()
@@ -73,23 +74,23 @@ def test_confidence_intervals_follow_the_delta_method():
     assert_allclose(found.upper, stats.norm.cdf(X @ fit.params + margin), rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @any_misfit
-def test_intervals_for_the_mean_and_for_effects_cover():
-    rng, g, new, hits = np.random.default_rng(0), star.BoxCox(0.5), {"x": [0.5]}, []
+def test_intervals_for_the_mean_and_for_effects_cover(seed):
+    rng, g, new, hits = np.random.default_rng(seed), star.BoxCox(0.5), {"x": [0.5]}, []
 
     def mean(x):
         return stats.norm.sf(g(np.arange(1, 31)), 1 + x, 2).sum()
 
     x = np.tile([0.0, 1.0], 100)
-    for _ in range(300):
+    for _ in range(700):
         y = np.minimum(g.inverse(rng.normal(1 + x, 2)), 30).astype(int)
         fit = star.Regression("y ~ x", {"y": y, "x": x}, transformation="box-cox", y_max=30).fit()
         row, effect = fit.predict_interval(new, "mean").iloc[0], fit.effects().iloc[0]
         hits.append(
             [row.lower < mean(0.5) < row.upper, effect.lower < mean(1) - mean(0) < effect.upper]
         )
-    assert_allclose(np.mean(hits, axis=0), 0.95, atol=3 * np.sqrt(0.95 * 0.05 / 300))
+    assert_allclose(np.mean(hits, axis=0), 0.95, atol=4.5 * np.sqrt(0.95 * 0.05 / 700))
 
 
 @pytest.mark.parametrize("at_least", [None, 14])
@@ -121,25 +122,26 @@ def test_a_step_in_a_variable_is_not_differentiated():
     assert effects.estimate["age"] == pytest.approx(expected, rel=1e-5)
 
 
-def test_simulation_and_residuals_are_seeded_and_right():
+def test_simulation_and_residuals_are_seeded_and_right(seed):
     state = np.random.get_state()[1].copy()  # noqa: NPY002
-    draws = FIT.simulate(DATA[:1], replicates=20_000, random_seed=1).to_numpy()[0]
+    draws = FIT.simulate(DATA[:1], replicates=50_000, random_seed=seed).to_numpy()[0]
     observed, expected = np.bincount(np.minimum(draws, 10)), brute_pmf(FIT, DATA[:1], 10)[0]
-    assert stats.chisquare(observed, 20_000 * expected).pvalue > 0.01
-    assert_series_equal(FIT.simulate(random_seed=2), FIT.simulate(random_seed=2))
-    sets = FIT.residuals(replicates=3, random_seed=1)
-    assert_frame_equal(sets, FIT.residuals(replicates=3, random_seed=1))
-    rows = pd.concat([DATA] * 10)
-    own = FIT.residuals(rows, y=FIT.simulate(rows, random_seed=3), random_seed=4)
-    assert stats.kstest(own, "norm").pvalue > 0.01
+    assert stats.chisquare(observed, 50_000 * expected).pvalue > FALSE_ALARM
+    assert_series_equal(FIT.simulate(random_seed=seed), FIT.simulate(random_seed=seed))
+    sets = FIT.residuals(replicates=3, random_seed=seed)
+    assert_frame_equal(sets, FIT.residuals(replicates=3, random_seed=seed))
+    rows = pd.concat([DATA] * 25)
+    rng = np.random.default_rng(seed)
+    own = FIT.residuals(rows, y=FIT.simulate(rows, random_seed=rng), random_seed=rng)
+    assert stats.kstest(own, "norm").pvalue > FALSE_ALARM
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
-def test_residuals_and_scores_are_finite_far_in_the_tails():
+def test_residuals_and_scores_are_finite_far_in_the_tails(seed):
     fit = star.Regression("y ~ x", DATA, y_max=30).fit()
     new = pd.DataFrame({"x": [-3000.0, 3000.0], "y": [30, 0]})
     z = (fit.transformation([30, 1]) - fit.predict(new, "latent")) / fit.sigma
-    assert_allclose(fit.residuals(new, random_seed=0), z, rtol=1e-4)
+    assert_allclose(fit.residuals(new, random_seed=seed), z, rtol=1e-4)
     assert_allclose(fit.log_score(new), stats.norm.logsf(abs(z)))
 
 

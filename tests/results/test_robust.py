@@ -354,10 +354,10 @@ def test_a_column_that_only_the_new_table_has_is_named():
 
 
 @few_draws
-def test_what_cannot_be_robust_is_refused_by_name(tmp_path):
+def test_what_cannot_be_robust_is_refused_by_name(tmp_path, seed):
     model = star.Regression("y ~ x", DATA, y_max=30)
     with pytest.raises(ValueError, match="robust=True does not go with a posterior"):
-        model.sample(50, method="independence", random_seed=0).margins(robust=True)
+        model.sample(50, method="independence", random_seed=seed).margins(robust=True)
     model.fit().save(tmp_path / "fit.star", rows=False)
     with pytest.raises(ValueError, match="robust=True needs the fitted rows"):
         star.load(tmp_path / "fit.star").margins(data=DATA, robust=True)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
+from tests.marks import any_pareto_k
 from tests.references import survey
 
 DATA = survey().assign(limit=np.arange(300) % 35 / 2 - 1)
@@ -43,9 +44,10 @@ def test_a_missing_threshold_gives_a_missing_prediction():
 
 @pytest.mark.parametrize("options", [{}, {"hurdle": True}, {"sigma": "~ x"}], ids=str)
 @pytest.mark.parametrize("mode", ["fit", "posterior"])
-def test_intervals_for_at_most_mirror_those_for_at_least(options, mode):
+@any_pareto_k
+def test_intervals_for_at_most_mirror_those_for_at_least(options, mode, seed):
     model = star.Regression("y ~ x", DATA, y_max=30, transformation="sqrt", **options)
-    result = model.fit() if mode == "fit" else model.sample(method="independence", random_seed=1)
+    result = model.fit() if mode == "fit" else model.sample(method="independence", random_seed=seed)
     new = pd.DataFrame({"x": [0.0, 1.0, 0.5, -1.0], "limit": [0, 4, 30, -1]})
     at_most = result.predict_interval(new, "exceedance", at_most="limit")
     for row, count in enumerate([0, 4]):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
-from tests.marks import any_misfit
+from tests.marks import any_misfit, any_pareto_k
 from tests.references import sqrt_model, survey
 
 DATA = survey(400).assign(half=lambda d: d.age / 20, psu=np.arange(400) % 20)
@@ -28,8 +28,11 @@ RESULTS = {
     "replicates": replicated,
     "groups": sqrt_model("y ~ x + g + age + (1 | psu)", DATA).fit,
     "pooled": lambda: star.pool([MODEL.fit(), MODEL.fit()]),
-    "posterior": lambda: MODEL.sample(250, method="independence", random_seed=0),
 }
+
+
+def posterior(seed):
+    return MODEL.sample(method="independence", random_seed=seed)
 
 
 @pytest.fixture(scope="module")
@@ -78,10 +81,11 @@ def test_simultaneous_intervals_of_equal_groups_are_tukeys():
     assert pairs.equals(fit.margins(by="g", compare="pairwise", simultaneous=True))
 
 
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", [*RESULTS, "posterior"])
 @pytest.mark.parametrize("robust", [False, True])
-def test_every_kind_of_uncertainty_gives_each_quantity(name, robust):
-    result = RESULTS[name]()
+@any_pareto_k
+def test_every_kind_of_uncertainty_gives_each_quantity(name, robust, seed):
+    result = posterior(seed) if name == "posterior" else RESULTS[name]()
     if name == "posterior" and robust:
         with pytest.raises(ValueError, match="robust=True"):
             result.effects(robust=True)
@@ -95,8 +99,9 @@ def test_every_kind_of_uncertainty_gives_each_quantity(name, robust):
     assert (joint.p_value >= pointwise.p_value).all()
 
 
-def test_draws_are_those_behind_the_table(fit):
-    post = RESULTS["posterior"]()
+@any_pareto_k
+def test_draws_are_those_behind_the_table(fit, seed):
+    post = posterior(seed)
     draws = post.effects("g", scale="ratio", draws=True)
     table = post.effects("g", scale="ratio")
     assert draws.shape == (1000, 2)

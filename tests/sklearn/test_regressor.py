@@ -56,7 +56,7 @@ def test_estimator_checks(estimator, check):
     ("learner", "transformation"),
     [(None, "np"), (None, "box-cox"), (None, "joint"), (Ridge(1e-9), "np"), (Ridge(1e-9), "log")],
 )
-def test_least_squares_equals_regression(learner, transformation):
+def test_least_squares_equals_regression(learner, transformation, seed):
     fit = model("heaped", transformation).fit()
     found = STARRegressor(learner, transformation, 30).fit(X, Y)
     beta = np.r_[found.estimator_.intercept_, found.estimator_.coef_, found.sigma_]
@@ -64,7 +64,9 @@ def test_least_squares_equals_regression(learner, transformation):
     assert_allclose(found.predict(X), fit.predict(), atol=1e-4)
     assert_allclose(found.predict_pmf(X), fit.predict(kind="pmf"), atol=1e-5)
     assert_allclose(found.log_score(X, Y), fit.log_score(), atol=1e-4)
-    assert_allclose(found.residuals(X, Y, random_seed=1), fit.residuals(random_seed=1), atol=1e-4)
+    assert_allclose(
+        found.residuals(X, Y, random_seed=seed), fit.residuals(random_seed=seed), atol=1e-4
+    )
     assert_array_equal(found.predict_quantile(X, 0.8), fit.predict(kind="quantile", q=0.8))
 
 
@@ -95,24 +97,25 @@ class Boosting(Counting, HistGradientBoostingRegressor):
 
 @pytest.mark.parametrize("learner", [Forest(), Boosting()], ids=["forest", "boosting"])
 @pytest.mark.slow
-def test_flexible_learners_beat_linear_star_and_are_calibrated(learner):
-    X, f = make_friedman1(5000, random_state=0)
+def test_flexible_learners_beat_linear_star_and_are_calibrated(learner, seed):
+    X, f = make_friedman1(5000, random_state=seed)
     mean = np.exp(1 + (f - f.mean()) / f.std())
-    y = np.random.default_rng(0).negative_binomial(3, 3 / (3 + mean))
+    y = np.random.default_rng(seed).negative_binomial(3, 3 / (3 + mean))
     train, test = (X[:2000], y[:2000]), (X[2000:], y[2000:])
     Counting.fits.clear()
-    found = STARRegressor(learner, random_state=0).fit(*train)
+    found = STARRegressor(learner, random_state=seed).fit(*train)
     assert len(Counting.fits) <= 60
     assert log_score_scorer(found, *test) > log_score_scorer(STARRegressor().fit(*train), *test)
-    assert 0.9 < found.residuals(*test, random_seed=0).std() < 1.1
+    assert 0.9 < found.residuals(*test, random_seed=seed).std() < 1.1
 
 
 @pytest.mark.parametrize("transformation", ["np", "box-cox", "joint"])
-def test_an_interpolating_learner_is_reproducible_and_keeps_sigma(transformation):
+def test_an_interpolating_learner_is_reproducible_and_keeps_sigma(transformation, seed):
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     tree = DecisionTreeRegressor(max_features=3)
     one, two, unseeded = (
-        STARRegressor(tree, transformation, 30, random_state=s).fit(X, Y) for s in (1, 1, None)
+        STARRegressor(tree, transformation, 30, random_state=s).fit(X, Y)
+        for s in (seed, seed, None)
     )
     assert_array_equal(one.predict(X), pickle.loads(pickle.dumps(two)).predict(X))
     assert unseeded.sigma_ > 0.5 * model("heaped", transformation).fit().sigma

@@ -11,7 +11,7 @@ import pymc_star as star
 from tests.references import FOLDER, ROOT, members, rewrite, survey
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps need Linux's resource limits")
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_edit_of_each_field(version):

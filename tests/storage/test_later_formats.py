@@ -34,23 +34,26 @@ def replicated():
     return model(sampling_weights="w", replicate_weights=scheme).fit()
 
 
-RESULTS = {
+FITS = {
     "np": lambda: model(offset="w").fit(),
     "design": lambda: model(transformation="joint", hurdle="~ x", sigma="~ t", **DESIGN).fit(),
     "replicates": replicated,
     "groups": lambda: model(f"{FORMULA} + (1 + t | id)", precision_weights="w").fit(),
     "arrays": lambda: star.Regression.from_arrays(DATA.y, DATA[["x", "t"]].assign(one=1)).fit(),
     "pooled": lambda: star.pool(model(data=DATA.assign(t=DATA.t**k)).fit() for k in (1, 1.1)),
-    "posterior": lambda: model(hurdle="~ x").sample(50, method="independence", random_seed=0),
 }
 
 
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", [*FITS, "posterior"])
 @any_offset
 @any_misfit
 @few_draws
-def test_a_file_without_rows(name, tmp_path):
-    result, new = RESULTS[name](), DATA[:40].assign(one=1)
+def test_a_file_without_rows(name, tmp_path, seed):
+    if name == "posterior":
+        result = model(hurdle="~ x").sample(50, method="independence", random_seed=seed)
+    else:
+        result = FITS[name]()
+    new = DATA[:40].assign(one=1)
     result.save(tmp_path / "whole.star")
     result.save(tmp_path / "bare.star", rows=False)
     secrets = [b"respondent", b"p01", b"unit ", b"area "]

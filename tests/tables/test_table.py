@@ -10,6 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pymc_star as star
+from tests.marks import any_pareto_k
 from tests.references import panel, survey
 
 DATA = survey()
@@ -21,7 +22,7 @@ def fit(formula="y ~ x + C(g, Treatment('b')) + flag", data=DATA, **options):
 
 
 def text(row, digits=2):
-    return "{:.{d}f} ({:.{d}f}, {:.{d}f})".format(row.estimate, row.lower, row.upper, d=digits)
+    return "{:z.{d}f} ({:z.{d}f}, {:z.{d}f})".format(row.estimate, row.lower, row.upper, d=digits)
 
 
 def test_effects_are_against_the_formulas_reference():
@@ -40,11 +41,12 @@ def test_effects_are_against_the_formulas_reference():
     assert frame.Crude["AIC", ""] == f"{crude.aic:,.1f}"
 
 
-def test_ratios_of_every_kind_of_result():
+@any_pareto_k
+def test_ratios_of_every_kind_of_result(seed):
     model = star.Regression("y ~ x + g", DATA, y_max=30)
     results = [
         fit("y ~ x + g", cluster="age"),
-        model.sample(200, method="independence", random_seed=0),
+        model.sample(method="independence", random_seed=seed),
         star.pool([model.fit(), fit("y ~ x + g", DATA.assign(x=DATA.x.round()))]),
     ]
     table = star.table(results, show="ratios", variables={"x": (0, 1)}, at_least=14, digits=3)

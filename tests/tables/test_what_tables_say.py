@@ -66,8 +66,8 @@ def test_level_labels_reach_interactions():
     )
 
 
-def test_the_least_p_value_of_a_posterior_is_a_bound():
-    post = sqrt_model("y ~ x", DATA).sample(method="independence", random_seed=0)
+def test_the_least_p_value_of_a_posterior_is_a_bound(seed):
+    post = sqrt_model("y ~ x", DATA).sample(method="independence", random_seed=seed)
     assert "<0.002" in str(star.table(post, p_values=True))
 
 
