@@ -20,7 +20,9 @@ from pymc_star.sklearn import STARRegressor
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--rows", type=int, default=20_190)
-data = randhie.load_pandas().data[: parser.parse_args().rows]
+parser.add_argument("--seed", type=int, default=0)
+arguments = parser.parse_args()
+data = randhie.load_pandas().data[: arguments.rows]
 X = data.drop(columns="mdvis")
 y = data["mdvis"]
 test = np.arange(len(y)) // 100 % 4 == 0
@@ -35,11 +37,11 @@ models = {
 rows = {}
 for name, model in models.items():
     start = time.perf_counter()
-    model.set_params(random_state=0, verbose=True).fit(X[~test], y[~test])
+    model.set_params(random_state=arguments.seed, verbose=True).fit(X[~test], y[~test])
     rows[name] = {
         "log score": model.log_score(X[test], y[test]).mean(),
         "RMSE": np.sqrt(np.mean((model.predict(X[test]) - y[test]) ** 2)),
-        "residual SD": model.residuals(X[test], y[test], random_seed=0).std(),
+        "residual SD": model.residuals(X[test], y[test], random_seed=arguments.seed).std(),
         "EM iterations": model.n_iter_,
         "seconds": time.perf_counter() - start,
     }

@@ -1,5 +1,4 @@
 import gc
-import logging
 import os
 import shutil
 
@@ -45,6 +44,12 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    ends = config.getoption("seeds")
+    if ends and ends[0] > ends[1]:
+        raise pytest.UsageError(f"--seeds {ends[0]} {ends[1]} names no seed. Give the lower first.")
+
+
 def pytest_generate_tests(metafunc):
     ends = metafunc.config.getoption("seeds")
     if ends and "seed" in metafunc.fixturenames:
@@ -54,6 +59,9 @@ def pytest_generate_tests(metafunc):
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("seeds"):
+        config.hook.pytest_deselected(
+            items=[item for item in items if "seed" not in item.fixturenames]
+        )
         items[:] = [item for item in items if "seed" in item.fixturenames]
 
 
@@ -70,12 +78,20 @@ def seed():
 
 
 @pytest.fixture
-def pymc_finds_no_fault(caplog):
-    """`pm.sample` only logs divergences, a high R-hat and a low ESS. This fails the test."""
-    logger = "pymc.stats.convergence"
-    caplog.set_level(logging.INFO, logger)
-    yield
-    assert not [record.message for record in caplog.get_records("call") if record.name == logger]
+def pymc_finds_no_fault(monkeypatch):
+    """Fail on divergences, a high R-hat or a low ESS, which `pm.sample` at most logs."""
+    import pymc as pm
+    from pymc.stats.convergence import run_convergence_checks
+
+    sample = pm.sample
+
+    def checked_sample(*args, **options):
+        idata = sample(*args, **options)
+        faults = run_convergence_checks(idata, pm.modelcontext(options.get("model")))
+        assert [fault.message for fault in faults] == []
+        return idata
+
+    monkeypatch.setattr(pm, "sample", checked_sample)
 
 
 @pytest.fixture

@@ -4,25 +4,34 @@ import doctest
 import re
 from decimal import Decimal
 
-# A number with a fraction is rounded. Whole numbers are exact, but for a count of iterations.
-ROUNDED = re.compile(r"-?\d[\d,]*\.\d+(?:e[-+]\d+)?|\d+(?= iterations)")
+# Whole numbers must be equal, but for percentages and counts of iterations.
+ROUNDED = re.compile(
+    r"""
+      [-<]? \d[\d,]* \.\d+ (?:e[-+]\d+)?  # with a fraction; "<0.001" borders on "0.001"
+    | -? \d e[-+]\d+
+    | \d+ (?= % | \ iterations)
+    """,
+    re.VERBOSE,
+)
 
 
 def reads_alike(printed, shown):
-    """Return whether two texts have the same lines of words, and numbers within a last digit."""
-    if _words(printed) != _words(shown):
+    """Return whether two texts have the same words in place, and numbers within a last digit."""
+    pairs = list(zip(ROUNDED.findall(printed), ROUNDED.findall(shown), strict=False))
+    # A minus sign that comes or goes shifts a table's columns.
+    is_aligned = all(len(first) == len(second) for first, second in pairs)
+    if _without_numbers(printed, is_aligned) != _without_numbers(shown, is_aligned):
         return False
-    pairs = zip(_numbers(printed), _numbers(shown), strict=True)
-    return all(_within_a_last_digit(first, second) for first, second in pairs)
+    return all(_within_a_last_digit(_value(first), _value(second)) for first, second in pairs)
 
 
-def _words(text):
-    """The spaces go, since a minus sign that comes or goes shifts a table's columns."""
-    return [line.split() for line in ROUNDED.sub("#", text).splitlines()]
+def _without_numbers(text, keep_spaces):
+    lines = ROUNDED.sub("#", text).splitlines()
+    return [line.rstrip() if keep_spaces else line.split() for line in lines]
 
 
-def _numbers(text):
-    return [Decimal(number.replace(",", "")) for number in ROUNDED.findall(text)]
+def _value(number):
+    return Decimal(number.removeprefix("<").replace(",", ""))
 
 
 def _within_a_last_digit(first, second):

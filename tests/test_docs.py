@@ -38,7 +38,7 @@ def page_name(page):
 
 
 def with_seed(code, seed):
-    return re.sub(r"random_seed=\d+", f"random_seed={seed}", code)
+    return re.sub(r"(random_seed|random_state)=\d+", rf"\1={seed}", code)
 
 
 def calls_a_sampler(page):

@@ -133,7 +133,7 @@ def test_local_level(run, seed):
     assert forecast["actual"].between(forecast["5%"], forecast["95%"]).mean() >= 0.75
 
 
-def test_compare_learners(run):
-    scores = run("compare_learners", "--rows", 3000)["table"]
+def test_compare_learners(run, seed):
+    scores = run("compare_learners", "--rows", 3000, "--seed", seed)["table"]
     assert len(scores) == 4
     assert scores["residual SD"].between(0.85, 1.15).all()

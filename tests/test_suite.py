@@ -19,6 +19,9 @@ from tests.references import ROOT
         ("0.5", "0.49"),
         ("AIC 9,999.9", "AIC 10,000.0"),
         ("p = 1.4549e-06", "p = 1.4550e-06"),
+        ("p = 7e-10", "p = 8e-10"),
+        ("a share of 59%", "a share of 60%"),
+        ("male   0.001", "male  <0.001"),
         ("converged in 5 iterations", "converged in 6 iterations"),
     ],
 )
@@ -37,6 +40,7 @@ def test_a_last_digit_may_differ(printed, shown):
         ("male 0.15", "female 0.15"),
         ("0.15 nan", "0.15 0.15"),
         ("0.15\n0.15", "0.15 0.15"),
+        ("x  0.15", "x        0.15"),
         ("", "0.15"),
     ],
 )
@@ -52,6 +56,6 @@ def test_repeating_residuals_adds_no_rows_to_kolmogorovs_test():
 
 
 def test_no_test_fixes_a_random_seed():
-    fixed = re.compile(r"""random_seed(=|["']: )\d""")
+    fixed = re.compile(r"""random_(seed|state)(=|["']: )\d""")
     paths = (ROOT / "tests").rglob("test_*.py")
     assert [path.name for path in paths if fixed.search(path.read_text("utf-8"))] == []

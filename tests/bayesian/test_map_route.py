@@ -21,5 +21,10 @@ def test_joint():
 
 
 @pytest.mark.usefixtures("no_compiler")
+def test_box_cox():
+    assert_newtons_table(transformation="box-cox")
+
+
+@pytest.mark.usefixtures("no_compiler")
 def test_sampling_weights_with_a_hurdle_and_a_model_of_sigma():
     assert_newtons_table(sampling_weights="w", sigma="~ x2", hurdle=True)

@@ -67,5 +67,5 @@ def test_checks_see_through_wrappers(name, seed):
     residuals = star.diagnostics.residuals(
         held, model=model, replicates=TIE_BREAKS, random_seed=seed
     )
-    assert ks_p_value(residuals, "norm") > 0.01
+    assert ks_p_value(residuals, "norm") > 0.5  # since the counts are no random sample
     assert star.plots.rootogram(held, model=model).has_data()

@@ -111,7 +111,7 @@ def test_arviz_takes_the_result_as_it_is(post, seed):
 
 
 def test_loo_pit_is_uniform_in_any_row_order(post, seed):
-    shuffled = regression(data=DATA.sample(frac=1, random_state=0)).sample(
+    shuffled = regression(data=DATA.sample(frac=1, random_state=seed)).sample(
         random_seed=seed, **BUDGET
     )
     rng = np.random.default_rng(seed)
@@ -201,7 +201,8 @@ def test_plots_saving_and_pickling(post, tmp_path):
 
 def test_a_seed_repeats_and_large_data_skips_the_pointwise_arrays(post, monkeypatch, seed):
     monkeypatch.setattr(pointwise, "LARGEST_POINTWISE", 1000)
-    again = regression(data=DATA.sort_values("y")).sample(random_seed=seed, **BUDGET)
+    in_parallel = BUDGET | {"cores": 2}
+    again = regression(data=DATA.sort_values("y")).sample(random_seed=seed, **in_parallel)
     assert_array_equal(again.params, post.params)
     assert "log_likelihood" not in compat.groups_of(again.idata)
     assert "pointwise=True" in str(again.summary())

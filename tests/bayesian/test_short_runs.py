@@ -24,9 +24,14 @@ DATA = panel(12, 4, slope_sd=0.5).assign(site=lambda d: d.index // 12, rater=lam
         ("(t | id) + (1 | rater)", "np", {}),
         ("(t || id) + (1 | site)", "sqrt", {}),
         ("arm", "box-cox", {"prior": "ridge", "priors": {"t": pm.Normal.dist(1, 2)}}),
-        ("arm", "sqrt", {"prior": "horseshoe"}),
+        ("C(id) * (t + I(t**2) + I(t**3)) + C(rater)", "sqrt", {"prior": "horseshoe"}),
     ],
-    ids=["slopes and crossed", "nested", "box-cox, ridge and a term's prior", "horseshoe"],
+    ids=[
+        "slopes and crossed",
+        "nested",
+        "box-cox, ridge and a term's prior",
+        "horseshoe on more coefficients than rows",
+    ],
 )
 def test_the_results_have_the_likelihood_of_the_pymc_model(
     terms, transformation, priors, tmp_path, seed

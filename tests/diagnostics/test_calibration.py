@@ -39,7 +39,7 @@ def test_a_posterior_has_about_the_gaps_and_the_errors_of_the_fit(seed):
     # 1,000 draws. So it has all the Monte Carlo error of that covariance.
     monte_carlo_error = np.sqrt(2 / 1000) * DATA.y.sem()
     overall = of_fit.std_error.iloc[0]
-    assert of_posterior.std_error.iloc[0] == pytest.approx(overall, abs=4 * monte_carlo_error)
+    assert 0.85 * overall < of_posterior.std_error.iloc[0] < overall + 4 * monte_carlo_error
 
 
 def test_it_finds_the_gap_in_real_data():

@@ -26,8 +26,9 @@ def test_checks_find_what_a_model_misses(seed):
     assert_frame_equal(met, star.diagnostics.check(flexible, random_seed=seed))
 
 
-def test_frequency_weights_count_as_observations():
+def test_frequency_weights_count_as_observations(seed):
     data = survey()
     fit = star.Regression("y ~ x", data, frequency_weights="w").fit()
-    assert star.diagnostics.check(fit, replicates=9).observed["zeros"] == data.w[data.y == 0].sum()
-    assert len(star.diagnostics.residuals(fit)) == data.w.sum()
+    checked = star.diagnostics.check(fit, replicates=9, random_seed=seed)
+    assert checked.observed["zeros"] == data.w[data.y == 0].sum()
+    assert len(star.diagnostics.residuals(fit, random_seed=seed)) == data.w.sum()

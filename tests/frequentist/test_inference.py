@@ -73,8 +73,8 @@ def test_large_data_takes_the_same_route_to_the_same_maximum():
     assert_allclose(12 * large.bse, small.bse, rtol=1e-6)
 
 
-def test_threads_change_neither_a_digit_nor_the_blas_setting(monkeypatch):
-    data = table("negbin").sample(150_000, replace=True, random_state=0)
+def test_threads_change_neither_a_digit_nor_the_blas_setting(monkeypatch, seed):
+    data = table("negbin").sample(150_000, replace=True, random_state=seed)
     regression, found = star.Regression("y ~ x1 + x2", data), []
     with threadpool_limits(2, "blas"):
         before = threadpool_info()

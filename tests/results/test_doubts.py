@@ -62,7 +62,7 @@ def test_a_mean_that_the_tail_of_np_inflates_always_warns(seed):
         if fit.predict().mean() > 1.25 * y.mean():
             n_inflated += 1
             assert "tail beyond the largest count" in messages(fit.margins)
-    assert n_inflated > 2
+    assert n_inflated > 5
 
 
 @pytest.mark.slow

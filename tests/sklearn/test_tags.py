@@ -22,10 +22,10 @@ from tests.references import survey
         (make_pipeline(StandardScaler(), HistGradientBoostingRegressor(max_iter=2)), True),
     ],
 )
-def test_allow_nan_says_whether_a_fit_takes_missing_predictors(learner, takes_missing):
+def test_allow_nan_says_whether_a_fit_takes_missing_predictors(learner, takes_missing, seed):
     data = survey(60)
     X = data[["x", "age"]].assign(x=data.x.mask(data.index < 3)).to_numpy()
-    model = STARRegressor(learner, "sqrt", max_iter=2, random_state=0)
+    model = STARRegressor(learner, "sqrt", max_iter=2, random_state=seed)
     assert get_tags(model).input_tags.allow_nan == takes_missing
     if takes_missing:
         assert model.fit(X, data.y).n_iter_ == 2
