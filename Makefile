@@ -4,6 +4,8 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 RUN = "$(VENV)/bin/python"
 PYTEST = $(RUN) -m pytest -n auto --maxprocesses 4
+# Compiling all of the libraries' modules in advance takes longer than compiling those that are used.
+INSTALL = $(RUN) -m pip install --disable-pip-version-check --progress-bar off --no-compile
 # The first and the last seed of `make test-seeds`.
 SEEDS ?= 2 11
 # For the benchmarks: a folder with the CDC's files, as in `make bench NHANES=~/nhanes`.
@@ -65,9 +67,9 @@ $(VENV)/bin/pip:
 	"$(PYTHON)" -m venv "$(VENV)"
 
 $(VENV)/.has-lowest: pyproject.toml tests/lowest.txt | $(VENV)/bin/pip
-	$(RUN) -m pip install --disable-pip-version-check --progress-bar off --editable . -r tests/lowest.txt
+	$(INSTALL) --editable . -r tests/lowest.txt
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(VENV)/bin/pip
-	$(RUN) -m pip install --disable-pip-version-check --progress-bar off --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@

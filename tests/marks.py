@@ -5,6 +5,12 @@ import pytest
 numba_worker = pytest.mark.xdist_group("numba")  # for nutpie, and mode="NUMBA"
 default_worker = pytest.mark.xdist_group("default")  # for PyMC's own backend: C in 5, Numba in 6
 
+
+def exhaustive_cases(*cases):
+    """Return the further cases of a parametrised test, which `make test` leaves out."""
+    return [pytest.param(case, marks=pytest.mark.exhaustive) for case in cases]
+
+
 # For a test that samples too few draws for the chains to pass as mixed.
 few_draws = pytest.mark.filterwarnings("ignore:This posterior may not be reliable")
 

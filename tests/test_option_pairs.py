@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_star as star
-from tests.marks import any_misfit, any_offset, few_draws
+from tests.marks import any_misfit, any_offset, exhaustive_cases, few_draws
 from tests.references import interpreted, panel
 
 DATA = panel(48, 5, seed=1).assign(
@@ -65,7 +65,7 @@ PAIRS = [
 ]
 CASES = [
     *((name,) for name in OPTIONS),
-    *(pytest.param(pair, marks=pytest.mark.exhaustive) for pair in PAIRS if pair not in REFUSED),
+    *exhaustive_cases(*(pair for pair in PAIRS if pair not in REFUSED)),
 ]
 
 pytestmark = [any_misfit, any_offset, few_draws]

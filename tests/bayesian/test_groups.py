@@ -15,6 +15,7 @@ pytestmark = pytest.mark.slow
 LONGER = BUDGET | {"draws": 1500}  # since the SDs of groups mix slowly
 
 
+@pytest.mark.exhaustive
 @numba_worker
 def test_a_hard_panel_agrees_with_maximum_likelihood(tmp_path, seed):
     """It has groups of one, groups of all zeros, a few huge groups, and an ICC of 0.9."""

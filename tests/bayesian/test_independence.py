@@ -13,7 +13,7 @@ from scipy import special, stats
 from pymc_star.bayesian.independence.density import Density
 from pymc_star.bayesian.model import build_sampling_model
 from pymc_star.bayesian.priors.spec import PriorSpec
-from tests.marks import ONLY_PARETO_K, few_draws
+from tests.marks import ONLY_PARETO_K, exhaustive_cases, few_draws
 from tests.references import SQRT_CUTS, interpreted, panel, sqrt_model, survey
 
 DATA = survey(200)
@@ -159,7 +159,7 @@ def test_what_it_cannot_serve(model, options, message, seed):
         sample(regression(**model), seed, **options)
 
 
-@pytest.mark.parametrize("transformation", ["np", "box-cox", "joint"])
+@pytest.mark.parametrize("transformation", ["np", *exhaustive_cases("box-cox", "joint")])
 @pytest.mark.parametrize("place", ["formula", "sigma", "hurdle"])
 def test_a_calendar_year_gives_the_posterior_of_a_centred_one(place, transformation, seed):
     data = survey(600).assign(wave=np.arange(600) % 10, year=lambda d: 2010 + d.wave)

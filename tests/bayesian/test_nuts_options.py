@@ -175,6 +175,17 @@ def test_an_option_under_pymcs_own_sampler(options, was_used, seed):
     assert was_used is None or was_used(post)
 
 
+@pytest.mark.slow
+@few_draws
+@pytest.mark.usefixtures("no_compiler")
+def test_several_options_at_once_under_pymcs_own_sampler(seed):
+    names = ["callback", "discard_tuned_samples", "idata_kwargs", "init", "initvals"]
+    cases = [TRIED[name][0] for name in names]
+    options = {key: value for given, _ in cases for key, value in given.items()}
+    post = MODEL.sample(random_seed=seed, **TINY_IN_PYMC, **options)
+    assert [was_used(post) for _, was_used in cases if was_used] == [True, True]
+
+
 def test_pymcs_own_defaults_may_be_passed():
     parameters = inspect.signature(pm.sample).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.default is not p.empty}

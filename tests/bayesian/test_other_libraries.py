@@ -25,7 +25,7 @@ print([message.pattern for _, message, *_ in warnings.filters if hasattr(message
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_pytensors_own_warning_filters_outlast_ours():
     left = subprocess.check_output([sys.executable, "-c", FILTERS], text=True)
     assert "Cannot cache compiled function" in left

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import pymc_star as star
 from tests.bayesian.test_independence import sample_repeatedly
-from tests.marks import any_misfit, any_offset
+from tests.marks import any_misfit, any_offset, exhaustive_cases
 from tests.references import FOLDER
 
 
@@ -72,7 +72,7 @@ FURTHER_OPTIONS = [
     [
         {},
         {"hurdle": "~ x", "sigma": "~ arm"},
-        *(pytest.param(options, marks=pytest.mark.exhaustive) for options in FURTHER_OPTIONS),
+        *exhaustive_cases(*FURTHER_OPTIONS),
     ],
     ids=lambda options: " ".join(options) or "np",
 )

@@ -110,6 +110,7 @@ def test_arviz_takes_the_result_as_it_is(post, seed):
     assert all(word in text for word in ("r_hat", "ess_bulk", "0 divergences", "HalfNormal"))
 
 
+@pytest.mark.exhaustive
 def test_loo_pit_is_uniform_in_any_row_order(post, seed):
     shuffled = regression(data=DATA.sample(frac=1, random_state=seed)).sample(
         random_seed=seed, **BUDGET
@@ -223,6 +224,7 @@ def test_box_cox_with_frequencies_an_offset_and_awkward_units(seed):
     assert sampled.idata.log_likelihood["y"].shape[-1] == DATA.w.sum()
 
 
+@pytest.mark.exhaustive
 def test_joint_samples_the_cut_points(seed):
     joint = star.Regression("y ~ x1 + x2", table("heaped"), transformation="joint", y_max=30)
     sampled = joint.sample(random_seed=seed, **BUDGET | {"draws": 2000})  # for its many R-hats

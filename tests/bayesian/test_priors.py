@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_star as star
+from tests.marks import exhaustive_cases
 from tests.references import interpreted, panel, sqrt_model, survey
 
 pytestmark = pytest.mark.slow
@@ -189,7 +190,7 @@ def test_several_groupings_have_independent_priors(terms, stems):
     assert_allclose(log_density, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("prior", ["default", "ridge", "horseshoe"])
+@pytest.mark.parametrize("prior", ["default", *exhaustive_cases("ridge", "horseshoe")])
 def test_frequency_weights_give_the_density_of_repeated_rows(prior):
     data = panel(6, 4, slope_sd=0.5).assign(w=lambda d: 1 + d.index % 3)
     formula = "y ~ t + arm + (t | id)"

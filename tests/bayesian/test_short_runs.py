@@ -18,13 +18,20 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_compiler"), few_draw
 DATA = panel(12, 4, slope_sd=0.5).assign(site=lambda d: d.index // 12, rater=lambda d: d.index % 5)
 
 
+def assert_groups_are_those_of_the_draws(post):
+    means = post.idata.posterior.mean(("chain", "draw"))
+    assert_allclose(post.group_sd.estimate["Intercept | id"], means["id_sd"][0])
+    assert_allclose(post.group_effects().estimate.iloc[0], means["id_effects"][0, 0])
+    assert star.plots.caterpillar(post).has_data()
+
+
 @pytest.mark.parametrize(
     ("terms", "transformation", "priors"),
     [
-        ("(t | id) + (1 | rater)", "np", {}),
+        ("(t | id) + (1 | rater)", "sqrt", {}),
         ("(t || id) + (1 | site)", "sqrt", {}),
         ("arm", "box-cox", {"prior": "ridge", "priors": {"t": pm.Normal.dist(1, 2)}}),
-        ("C(id) * (t + I(t**2) + I(t**3)) + C(rater)", "sqrt", {"prior": "horseshoe"}),
+        ("C(id) * (t + I(t**2) + I(t**3)) + C(rater)", "np", {"prior": "horseshoe"}),
     ],
     ids=[
         "slopes and crossed",
@@ -45,6 +52,8 @@ def test_the_results_have_the_likelihood_of_the_pymc_model(
     if transformation != "np":  # whose predictions include the uncertainty in g
         mixed = special.logsumexp(expected, axis=0) - np.log(len(expected))
         assert_allclose(post.log_score(conditional="|" in terms), mixed, rtol=1e-8)
+    if "|" in terms:
+        assert_groups_are_those_of_the_draws(post)
     post.save(tmp_path / "post.star")
     copy = star.load(tmp_path / "post.star")
     assert str(copy.summary()) == str(post.summary())

@@ -80,6 +80,7 @@ def test_value_and_gradient_against_mpmath(mode):
     assert_accurate(function(*points), expected)
 
 
+@pytest.mark.exhaustive
 def test_jax_can_differentiate_the_graph_itself():
     import jax
     from pymc.sampling.jax import get_jaxified_graph
@@ -134,6 +135,7 @@ class Root(star.STAR):
 DOMAINS = {"mu": testing.R, "sigma": testing.Domain([0, 0.9, 2, 20, np.inf])}
 
 
+@pytest.mark.exhaustive
 @default_worker
 def test_pymcs_checkers():
     def log_pmf(value, mu, sigma):

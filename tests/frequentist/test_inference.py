@@ -46,10 +46,10 @@ def test_box_cox_inference_allows_for_lam():
     assert fit.test("x1").statistic == pytest.approx(statistic(0), abs=1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("transformation", ["np", "pois", "neg-bin", "log", "box-cox", "joint"])
 @pytest.mark.parametrize(("centre", "spread"), [(1e9, 3), (1e9, 1e4), (1e9, 1e8)])
 @pytest.mark.filterwarnings("ignore:'neg-bin' needs overdispersed")
-@pytest.mark.slow
 def test_counts_near_a_billion(transformation, centre, spread):
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)

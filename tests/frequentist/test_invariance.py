@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_star as star
+from tests.marks import exhaustive_cases
 from tests.references import SQRT_CUTS, panel, sqrt_model, survey
 
 DATA = survey(240).assign(wave=np.arange(240) % 4, psu=np.arange(240) // 20)
@@ -39,7 +40,7 @@ def assert_same(first, second, rtol=1e-3):
         assert_allclose(first[name], second[name], rtol=rtol, atol=1e-5, err_msg=name)
 
 
-@pytest.mark.parametrize("transformation", ["np", "box-cox", "joint"])
+@pytest.mark.parametrize("transformation", ["joint", *exhaustive_cases("np", "box-cox")])
 @pytest.mark.parametrize("options", [{}, DESIGN, REPLICATES], ids=["plain", "design", "replicates"])
 def test_a_calendar_year_changes_nothing(transformation, options, seed):
     def numbers(origin):

@@ -65,7 +65,7 @@ def test_a_mean_that_the_tail_of_np_inflates_always_warns(seed):
     assert n_inflated > 5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_true_model_seldom_warns(seed):
     n_warned = 0
     rng = np.random.default_rng(seed)

@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pymc_star as star
+from tests.marks import exhaustive_cases
 from tests.references import survey
 
 DATA = survey().assign(id=np.arange(300) // 5, psu=np.arange(300) % 30)
@@ -58,7 +59,7 @@ def test_a_prediction_interval_widens_as_that_of_a_linear_regression(seed):
         assert interval["estimate"] == pytest.approx(fit.predict(new).item())
 
 
-@pytest.mark.parametrize("terms", ["(1 | id)", "(1 | id) + (1 | psu)"])
+@pytest.mark.parametrize("terms", ["(1 | id)", *exhaustive_cases("(1 | id) + (1 | psu)")])
 @pytest.mark.parametrize("conditional", [False, True])
 def test_group_models_draw_repeatably_around_their_predictions(terms, conditional, seed):
     fit = star.Regression(f"y ~ x + {terms}", DATA, y_max=30).fit()

@@ -104,9 +104,10 @@ def test_draws_are_those_behind_the_table(fit, seed):
     post = posterior(seed)
     draws = post.effects("g", scale="ratio", draws=True)
     table = post.effects("g", scale="ratio")
-    assert draws.shape == (1000, 2)
+    assert draws.shape == (4000, 2)
     assert draws.columns.equals(table.index)
-    assert_allclose(draws.quantile([0.025, 0.975]).T, table[["lower", "upper"]])
+    behind_the_table = draws[::4]  # which takes 1,000 evenly spaced draws
+    assert_allclose(behind_the_table.quantile([0.025, 0.975]).T, table[["lower", "upper"]])
     with pytest.raises(ValueError, match="draws=True is for a posterior"):
         fit.effects(draws=True)
     with pytest.raises(ValueError, match="draws=True does not go with simultaneous=True"):

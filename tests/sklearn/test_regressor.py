@@ -95,8 +95,8 @@ class Boosting(Counting, HistGradientBoostingRegressor):
     pass
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("learner", [Forest(), Boosting()], ids=["forest", "boosting"])
-@pytest.mark.slow
 def test_flexible_learners_beat_linear_star_and_are_calibrated(learner, seed):
     X, f = make_friedman1(5000, random_state=seed)
     mean = np.exp(1 + (f - f.mean()) / f.std())

@@ -68,12 +68,12 @@ def test_replicates(method):
     assert_allclose(margins.std_error, expected["margins_se"], rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "options",
     [{"transformation": t} for t in ("np", "pois", "box-cox")]
     + [{"transformation": "np", "hurdle": True, "sigma": "~ x"}],
 )
-@pytest.mark.slow
 def test_each_replicate_is_a_whole_refit(options):
     found, data = replicated("jk1", **options)
     refits = [
