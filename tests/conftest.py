@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import shutil
@@ -85,6 +86,7 @@ def pymc_finds_no_fault(monkeypatch):
 
     sample = pm.sample
 
+    @functools.wraps(sample)
     def checked_sample(*args, **options):
         idata = sample(*args, **options)
         faults = run_convergence_checks(idata, pm.modelcontext(options.get("model")))
