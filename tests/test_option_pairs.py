@@ -156,7 +156,8 @@ def test_a_posterior(names, tmp_path, seed):
         point = {v.name: np.zeros(v.type.shape) for v in built.value_vars}
         assert np.isfinite(interpreted(built, built.logp())(point))
     else:
-        post = model.sample(50, method="independence", chains=2, tune=0, random_seed=seed)
+        draws = 400 if "box-cox" in names else 50  # whose skewed posterior leaves less margin
+        post = model.sample(draws, method="independence", chains=2, tune=0, random_seed=seed)
         fit = model.fit()
         assert (abs(post.params - fit.params) < fit.bse).all()
         use(post, names, tmp_path / "post.star", seed)
