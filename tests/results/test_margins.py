@@ -133,14 +133,15 @@ def test_errors_are_those_of_the_differenced_delta_method(options):
 def test_a_plug_in_g_adds_its_uncertainty(transformation, seed):
     law = stats.poisson(4) if transformation == "pois" else stats.nbinom(3, 0.5)
     rng, found = np.random.default_rng(seed), []
-    for _ in range(500):
+    for _ in range(2000):
         x = rng.normal(size=300)
         z = 0.5 * x + rng.normal(size=300)
         y = np.minimum(law.ppf(stats.norm.cdf(z / np.sqrt(1.25))), 30)
         model = fit("y ~ x", {"y": y, "x": x}, transformation=transformation)
         found.append(model.margins(at_least=6).iloc[0, :2])
     estimate, error = np.transpose(found)
-    assert np.sqrt(np.mean(error**2)) == pytest.approx(estimate.std(), rel=0.15)  # 4.7 errors
+    # They differ by up to 9%, and the Monte Carlo error is 1.5%.
+    assert np.sqrt(np.mean(error**2)) == pytest.approx(estimate.std(), rel=0.15)
 
 
 def test_many_rows_are_interpolated_without_loss():
