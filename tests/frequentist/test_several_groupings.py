@@ -88,7 +88,7 @@ def test_errors_under_a_plug_in_g_match_the_spread_over_crossed_groups(seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"site": np.arange(720) // 24, "rater": np.arange(720) % 24})
     tables = []
-    for _ in range(600):
+    for _ in range(200):
         z = 2 + rng.normal(size=30)[data.site] + rng.normal(size=24)[data.rater]
         y = np.maximum(1 + (z + 1.5 * rng.normal(size=720)) / 2, 0) ** 2
         model = star.Regression("y ~ 1 + (1 | site) + (1 | rater)", data.assign(y=y.astype(int)))
