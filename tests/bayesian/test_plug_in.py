@@ -32,6 +32,7 @@ def regression(formula="y ~ x + arm", data=DATA, **options):
 
 
 def sample(model, seed):
+    """Return the first of several runs. The others serve only to check Pareto's k."""
     return sample_repeatedly(model, seed, N_RUNS)[0]
 
 
