@@ -102,7 +102,7 @@ def newton(
     ----------
     objective : Objective
     point : Parameters
-        The start.
+        The start. A variance of group effects that is near 0 starts a little above that.
     directions : array of shape (parameters, k)
         An orthonormal basis of the steps that are allowed, from `Objective.directions`.
     max_iter : int
@@ -118,7 +118,7 @@ def newton(
     NoMaximumError
         If the likelihood keeps rising along some direction.
     """
-    search = _Search(objective, point, directions, nearby)
+    search = _Search(objective, objective.off_zero(point), directions, nearby)
     for iteration in range(1, max_iter + 1):
         step = search.propose_step(iteration)
         if search.gain_of(step) < FLAT_GAIN and iteration > USUAL_STEPS:

@@ -82,7 +82,7 @@ class Objective:
     """What is maximised for a model of one part, whose rows are independent.
 
     A model with group effects is a subclass. It overrides `likelihood`, and whichever of these
-    its effects change: `location_basis`, `to_basis`, `free`, `latent`, `row_scores`,
+    its effects change: `location_basis`, `to_basis`, `free`, `latent`, `row_scores`, `off_zero`,
     `integration_error` and `has_exact_information`. The optimiser uses no more than those.
 
     Attributes
@@ -251,6 +251,10 @@ class Objective:
         new_sd = self.typical_sd(point) / (1 + step[sigma])
         step[self.layout.positions("beta", "group_factors")] *= sd / new_sd
         return self.move(point, step)
+
+    def off_zero(self, point: Parameters) -> Parameters:
+        """Return a start from which every variance of group effects can grow, if there are any."""
+        return point
 
     def jacobian(self, point: Parameters) -> Array:
         """Return the derivatives of the parameters in the step coordinates, a row for each."""

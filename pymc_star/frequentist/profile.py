@@ -9,7 +9,6 @@ import numpy as np
 from pymc_star.core.common import Array, listing, warn
 from pymc_star.estimation.boundedness import NoMaximumError
 from pymc_star.estimation.fitting import PartFit
-from pymc_star.estimation.groups.base import GroupObjective
 from pymc_star.estimation.maximise import Restriction, maximise
 from pymc_star.estimation.newton import Solution
 from pymc_star.estimation.parameters import Parameters
@@ -117,8 +116,6 @@ class Profiler:
         log_stretch = math.log(objective.typical_sd(start) / objective.typical_sd(last_point))
         if objective.family.scale_follows_lam and abs(log_stretch) > LONGEST_LOG_STRETCH:
             start = last_point
-        if isinstance(objective, GroupObjective):
-            start = objective.off_zero(start)
         return start
 
 
