@@ -5,6 +5,9 @@ their information and their score at 0 along its eigenvector. The log Bayes fact
 having no such terms is then half the sum of
 
     u^2 / (e + 1 / v) - log(1 + v e).
+
+Where the log-likelihood does not curve down, that would favour a variance without limit. So both e
+and u are then taken as 0.
 """
 
 from typing import NamedTuple
@@ -80,7 +83,8 @@ class Evidence(NamedTuple):
     def of(cls, terms: Quadratic) -> "Evidence":
         """Return the evidence about terms whose quadratic leaves out their own prior."""
         eigenvalues, eigenvectors = np.linalg.eigh(terms.information)
-        return cls(np.maximum(eigenvalues, 0), (terms.score @ eigenvectors) ** 2)
+        scores = (terms.score @ eigenvectors) * (eigenvalues > 0)
+        return cls(np.maximum(eigenvalues, 0), scores**2)
 
     def log_bayes_factors(self, variances: Array) -> Array:
         """Return the log Bayes factor of each of these prior variances."""
@@ -93,9 +97,13 @@ class Evidence(NamedTuple):
         return float(variances[evidence.argmax()]), float(evidence.max())
 
     def posterior(self, variances: Array) -> Array:
-        """Return the chances of variances that rise by one ratio, under a prior flat in the df."""
+        """Return the chances of variances that rise by one ratio.
+
+        The prior density of a curve's effective df, 1 for its line included, is proportional to it.
+        """
         shares = self.eigenvalues / (self.eigenvalues + 1 / variances[:, None])
-        prior = (shares * (1 - shares)).sum(axis=1)  # the slope of the df in the log variance
+        df_slope = (shares * (1 - shares)).sum(axis=1)  # in the log variance
+        prior = (1 + shares.sum(axis=1)) * df_slope
         evidence = self.log_bayes_factors(variances)
         chances = prior * np.exp(evidence - evidence.max())
         return chances / chances.sum()

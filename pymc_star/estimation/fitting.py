@@ -105,7 +105,11 @@ class PartFit:
 
         It is NaN if the information is not positive definite, whatever is held.
         """
-        for directions in self._directions_to_try():
+        return self.inverse_factor(holds_variances=False)
+
+    def inverse_factor(self, *, holds_variances: bool) -> Array:
+        """Return `step_cov_factor`, or else that with the variances of group effects held."""
+        for directions in self._directions_to_try(holds_variances):
             information = directions.T @ self.evaluation.information @ directions
             try:
                 return directions @ np.linalg.inv(np.linalg.cholesky(information)).T
@@ -113,18 +117,18 @@ class PartFit:
                 continue
         return directions * np.nan
 
-    def _directions_to_try(self) -> Iterator[Array]:
+    def _directions_to_try(self, holds_variances: bool) -> Iterator[Array]:
         """Yield bases of the steps over which to invert the information, holding ever more.
 
         At an end of its range the log-likelihood need not curve down in lam. Nor need it in the
         variances of group effects, if one of them is 0.
         """
         factors = self.objective.layout["group_factors"]
-        for holds_variances in (False, True):
+        for holds in (holds_variances, True):
             for moves_lam in (True, False):
                 directions = self.objective.directions(lam=moves_lam)
                 moves_variance = np.asarray(directions[factors].any(axis=0))
-                if holds_variances:
+                if holds:
                     yield directions[:, ~moves_variance]
                 else:
                     yield self._without_flat(directions, moves_variance)

@@ -35,7 +35,8 @@ class Smoothing:
     design_effects : array of shape (smooths,)
         The factor by which the rows overstate their information about each smooth.
     model_cov_factor : array of shape (parameters, any)
-        A factor of V. The bends' rows leave out the error of the unit in which they are penalised.
+        A factor of V, with any variances of group effects held, as they are while the penalties are
+        chosen. The bends' rows leave out the error of the unit in which they are penalised.
     """
 
     smooths: list[Smooth]
@@ -117,7 +118,7 @@ def _excess_error(bends: Array, information: Array, precision: float) -> Array:
 
     The bends are estimated under the prior of this `precision`, and their information is diagonal.
     """
-    scores = bends * (information + precision)
+    scores = bends * (information + precision) * (information > 0)
     candidates = RELATIVE_VARIANCES / information.max()
     chances = Evidence(information, scores**2).posterior(candidates)
     variances = 1 / (information + 1 / candidates[:, None])
@@ -128,9 +129,10 @@ def _excess_error(bends: Array, information: Array, precision: float) -> Array:
 
 def _model_cov_factor(fit: PartFit) -> Array:
     objective = fit.objective
-    factor = fit.cov_factor
+    step_factor = fit.inverse_factor(holds_variances=True)
+    factor = objective.jacobian(fit.point) @ step_factor
     for smooth in objective.data.coefficients.smooths:
         _, slopes = objective.bends(fit.point, smooth)
         unit = objective.bend_unit(fit.point, smooth)
-        factor[objective.layout.coefficients[smooth.bends]] = unit * slopes @ fit.step_cov_factor
+        factor[objective.layout.coefficients[smooth.bends]] = unit * slopes @ step_factor
     return factor

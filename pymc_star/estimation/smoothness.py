@@ -103,6 +103,8 @@ class Bends:
 
         values, slopes = zip(*(objective.bends(point, smooth) for smooth in smooths), strict=True)
         directions = objective.directions(lam=not objective.family.lam_is_at_end(point.shape))
+        # The groups' variances are held. Profiling them out could leave a negative information.
+        directions = directions[:, ~directions[objective.layout["group_factors"]].any(axis=0)]
         penalised, steps = terms_quadratic(
             solution.evaluation, directions, np.concatenate(values), np.vstack(slopes)
         )

@@ -133,7 +133,7 @@ def test_the_error_of_one_bend_is_averaged_over_its_effective_df():
 
     # A bend that keeps this share of its free estimate has that share of its variance.
     shares = np.linspace(0, 1, 10_001)
-    chances = np.sqrt(1 - shares) * np.exp(shares * (free / error) ** 2 / 2)
+    chances = (1 + shares) * np.sqrt(1 - shares) * np.exp(shares * (free / error) ** 2 / 2)
     squared_errors = shares * error**2 + (shares * free - fit.params[bend]) ** 2
     expected = np.sqrt(np.average(squared_errors, weights=chances))
     assert fit.bse[bend] == pytest.approx(expected, rel=0.01)
