@@ -81,17 +81,22 @@ def cells_in_few_clusters(
     return in_one, in_one | in_few
 
 
+def clusters_of_rows(data: Dataset) -> list[Array]:
+    """Return each row's PSU, or else its group in each outermost grouping. Replicates give none."""
+    design = data.survey_design
+    if design is None:
+        return [grouping.codes for grouping in outermost(data.groupings)]
+    return [design.psu] if isinstance(design, SurveyDesign) else []
+
+
 def _clusterings(data: Dataset) -> list[Array]:
     """Return each fitted row's cluster, once for each way in which the errors are clustered."""
     design = data.survey_design
-    if isinstance(design, SurveyDesign):
-        clusterings = [design.psu]
-    elif isinstance(design, Replicates):
+    clusterings = clusters_of_rows(data)
+    if isinstance(design, Replicates):
         # Rows that every replicate treats alike are one cluster. A generic combination of the
         # replicates' factors is the same for those rows, and for no others.
         combination = np.cos(np.arange(len(design.weights))) @ design.weights / data.weights
         clusterings = [pd.factorize(combination.round(PATTERN_DIGITS))[0]]
-    else:
-        clusterings = [grouping.codes for grouping in outermost(data.groupings)]
     # Where each row is a cluster of its own, as under strata alone, the rule for rows applies.
     return [codes.astype(np.int64) for codes in clusterings if np.bincount(codes).max() > 1]

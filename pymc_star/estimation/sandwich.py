@@ -8,14 +8,17 @@ No matrix with a row for each row of the data is ever made. Such values are pass
 functions from some rows to their values.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pymc_star.core.common import Array, RowIndex
 from pymc_star.data.dataset import Dataset
+from pymc_star.data.survey_design import Replicates
 from pymc_star.estimation.fitting import PartFit
+from pymc_star.estimation.leverage import ScoreChange, score_changes
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.plug_in import TwoStepCorrection
 from pymc_star.estimation.scores import Scores
@@ -47,16 +50,22 @@ class PartInfluence:
     """The influence of the rows on one part's parameters, which is `loadings` times their sources.
 
     A row's sources are its whitened score, whose total has variance 1 if the model is true, and
-    then, with `two_step`, how far it moves the anchors of a plug-in g.
+    then, with `two_step`, how far it moves the anchors of a plug-in g. Any
+    `score_changes` are added to the scores.
     """
 
     fit: PartFit
     two_step: TwoStepCorrection | None = None
+    score_changes: Sequence[ScoreChange] = ()
 
     @cached_property
     def scores(self) -> Scores:
         """The rows' weighted scores, in the step coordinates of the objective."""
         return self.fit.objective.scores(self.fit.point)
+
+    def _scores_along(self, directions: Array, rows: RowIndex) -> Array:
+        changes = (change.along(directions, rows) for change in self.score_changes)
+        return sum(changes, start=self.scores.along(directions, rows))
 
     @property
     def extended_fit(self) -> PartFit:
@@ -81,7 +90,7 @@ class PartInfluence:
         """Return the rows' sources: (rows, sources)."""
 
         def values(rows: RowIndex) -> Array:
-            whitened = self.scores.along(self.fit.step_cov_factor, rows)
+            whitened = self._scores_along(self.fit.step_cov_factor, rows)
             if self.two_step is None:
                 return whitened
             return np.hstack([whitened, self._by_row(self.two_step.by_count, rows)])
@@ -95,9 +104,9 @@ class PartInfluence:
         """
         of_scores = self.fit.step_cov_factor @ directions[: self.n_scores]
         if self.two_step is None:
-            return lambda rows: self.scores.along(of_scores, rows)
+            return lambda rows: self._scores_along(of_scores, rows)
         by_count = self.two_step.by_count @ directions[self.n_scores :]
-        return lambda rows: self.scores.along(of_scores, rows) + self._by_row(by_count, rows)
+        return lambda rows: self._scores_along(of_scores, rows) + self._by_row(by_count, rows)
 
     def _by_row(self, by_count: Array, rows: RowIndex) -> Array:
         """Return each row's weight times the entries of its count."""
@@ -136,6 +145,33 @@ class Influence:
         """The estimate, with the anchors of a plug-in g as its shape if a part has them."""
         return Parameters.of_parts(*(part.extended_fit.point for part in self.parts))
 
+    @cached_property
+    def for_parameters(self) -> "Influence":
+        """The influence behind a sandwich, which in a model with smooths is the jackknife's."""
+        data = self.data
+        is_sandwich = data.is_pseudo and not isinstance(data.survey_design, Replicates)
+        if not (is_sandwich and data.coefficients.smooths):
+            return self
+        parts = [
+            replace(part, score_changes=list(score_changes(data, part.fit, part.scores)))
+            for part in self.parts
+        ]
+        return Influence(data, parts)
+
+    @cached_property
+    def for_averages(self) -> "Influence":
+        """The same for averages over the fitted rows, whose common level leverage does not hide.
+
+        What a cluster's residuals lose by its pull, its rows' distances from the average gain.
+        """
+        if self.for_parameters is self:
+            return self
+        parts = [
+            replace(part, score_changes=[change.about_the_mean() for change in part.score_changes])
+            for part in self.for_parameters.parts
+        ]
+        return Influence(self.data, parts)
+
     def on(self, gradient: Array) -> Values:
         """Return the rows' influence on some quantities: (rows, quantities).
 
@@ -165,7 +201,7 @@ class Influence:
         """
         if not self.data.is_pseudo:
             return self._joined([part.model_cov_factor() for part in self.parts])
-        by_part = [self._in_whole(part, part.sources()) for part in self.parts]
+        by_part = [self._in_whole(part, part.sources()) for part in self.for_parameters.parts]
 
         def all_sources(rows: RowIndex) -> Array:
             return np.hstack([sources(rows) for sources in by_part])

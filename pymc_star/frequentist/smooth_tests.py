@@ -112,13 +112,10 @@ def shrunk_gaps(state: SmoothFit, restriction: Restriction) -> ShrunkGaps:
 
     df_denom = state.sandwich_df
     if state.data.is_pseudo:
-        # Residuals are too small by about a row's leverage, and few rows give a noisy variance.
-        is_tested = [smooth in smooths for smooth in smoothing.smooths]
-        effective_rows = float(state.data.nobs / smoothing.design_effects[is_tested].mean())
-        leverage = smoothing.effective_df.sum() / effective_rows
-        if df_denom is None:
-            df_denom = effective_rows
-        with_bias = [(1 + leverage) * state.cov_factor, smoothing.bias_factor(without=smooths)]
+        if df_denom is None:  # under weights alone, few rows may carry the variance
+            is_tested = [smooth in smooths for smooth in smoothing.smooths]
+            df_denom = float(state.data.nobs / smoothing.design_effects[is_tested].mean())
+        with_bias = [state.cov_factor, smoothing.bias_factor(without=smooths)]
         score_factor = to_score @ np.hstack(with_bias)[smoothing.layout.coefficients]
     else:
         score_factor = square_root(contrasts.information)

@@ -219,7 +219,7 @@ class DesignBased(DeltaMethod):
         if direct is None:
             return super()._sampling_variance(linear, diagonal)
         assert self.make_influence is not None
-        through_estimate = self.make_influence().on(linear.gradient)
+        through_estimate = self.make_influence().for_averages.on(linear.gradient)
         variance = total_variance(
             self.data, lambda rows: through_estimate(rows) + direct(rows), diagonal=diagonal
         )

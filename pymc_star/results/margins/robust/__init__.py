@@ -12,6 +12,7 @@ A robust margin is the usual margin of m*. docs/method/margins.md, "Robust margi
 - `correction.py` solves for delta.
 - `averages.py` averages m*, and gives each row's influence on the result.
 - `small_samples.py` has the errors' allowance for leverage, and their degrees of freedom.
+- `jackknife.py` has that allowance for the clusters of a model with smooths.
 - `model_gradient.py` has what the estimation of the model adds to the error of a curve.
 - `gaps.py` tests whether the model's own margins differ from these by more than chance.
 - `remainders.py` measures what the correction leaves, where a margin still relies on the formula.

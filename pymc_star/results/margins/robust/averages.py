@@ -31,6 +31,7 @@ from pymc_star.results.margins.robust.correction import (
     Sensitivity,
 )
 from pymc_star.results.margins.robust.small_samples import (
+    VarianceResiduals,
     degrees_of_freedom,
     residuals_for_variance,
 )
@@ -150,15 +151,15 @@ class RobustAverages(Quantity):
         """Yield the values of each batch, with their direct influence and a curve's gradient."""
         predictor = Predictor(self.plan, draw, self.n_cases, family)
         all_corrected = self.corrected(draw, keeps_rows=self.plan.population.is_fitted)
-        scaled_residuals: dict[int, Array] = {}
+        by_correction: dict[int, VarianceResiduals] = {}
         for (batch, cells, is_curve), corrected in zip(self.batches, all_corrected, strict=True):
             gradient = np.zeros((len(corrected.values), draw.parameters.layout.size))
             if is_curve:
                 gradient = self._gradient(batch, cells, corrected, predictor)
             correction = corrected.sensitivity.correction
-            if id(correction) not in scaled_residuals:
-                scaled_residuals[id(correction)] = residuals_for_variance(self.data, correction)
-            yield self._linearisation(corrected, scaled_residuals[id(correction)], gradient)
+            if id(correction) not in by_correction:
+                by_correction[id(correction)] = residuals_for_variance(self.data, correction)
+            yield self._linearisation(corrected, by_correction[id(correction)], gradient)
 
     def _gradient(
         self, batch: Batch, cells: CorrectionCells, corrected: CorrectedBatch, predictor: Predictor
@@ -174,19 +175,19 @@ class RobustAverages(Quantity):
         return np.asarray(corrected.jacobian @ of_model + via_residuals)
 
     def _linearisation(
-        self, batch: CorrectedBatch, residuals: Array, gradient: Array
+        self, batch: CorrectedBatch, residuals: VarianceResiduals, gradient: Array
     ) -> Linearisation:
         population = self.plan.population
         of_predictors = None
         if batch.predictions is not None:
             averages = np.nan_to_num(batch.averages)
             of_predictors = influence_of_predictors(
-                population, batch.predictions, averages, batch.jacobian
+                population, residuals.predictions(batch.predictions), averages, batch.jacobian
             )
         factors = np.where(np.isfinite(batch.values), _sample_factor(self.data), np.nan)
 
         def influence(rows: RowIndex) -> Array:
-            values = batch.sensitivity.times(residuals, rows)
+            values = batch.sensitivity.times(residuals.values, rows)
             if of_predictors is not None:
                 values += of_predictors(rows)
             values *= factors

@@ -210,10 +210,8 @@ class Correction:
 
         def sums_of(rows: slice) -> _Sums:
             u = columns.of_rows(rows)
-            cell_totals = _cell_totals(u, weights[rows], cells[rows], n_cells)
-            return _Sums(
-                weighted_products(u, weights[rows]), weighted_residuals[rows] @ u, cell_totals
-            )
+            totals = cell_totals(u, weights[rows], cells[rows], n_cells)
+            return _Sums(weighted_products(u, weights[rows]), weighted_residuals[rows] @ u, totals)
 
         sums = sum_over_blocks(sums_of, len(cells))
         cell_weights = np.bincount(cells, weights)
@@ -255,14 +253,17 @@ class Correction:
         corrected = residuals.predicted + residuals.variance * self.fitted_linear
         return np.asarray(residuals.observed - corrected)
 
+    def whitened_columns(self, rows: RowIndex) -> Array:
+        """Return u about its cell's mean, times `whitening`, for some of the fitted rows."""
+        centred = self.columns.of_rows(rows) - self.cell_means[self.cells[rows]]
+        return np.asarray(centred @ self.whitening)
+
     @cached_property
     def leverage(self) -> Array:
         """The leverage that each fitted row has for a unit of its weight."""
         leverage = 1 / self.cell_weights[self.cells]
-        whitened_means = self.cell_means @ self.whitening
         for rows in chunks(len(leverage), BLOCK):
-            whitened = self.columns.of_rows(rows) @ self.whitening
-            whitened -= whitened_means[self.cells[rows]]
+            whitened = self.whitened_columns(rows)
             leverage[rows] += np.einsum("ij,ij->i", whitened, whitened)
         return np.asarray(self.residuals.variance * leverage)
 
@@ -319,8 +320,15 @@ class Sensitivity:
             self.cell_directions[:, np.flatnonzero(values)],
         )
 
+    def total(self, weights: Array) -> "Sensitivity":
+        """Return the derivatives of one weighted sum of the values."""
+        cell_directions = scipy.sparse.csr_array(self.cell_directions @ weights[:, None])
+        return Sensitivity(
+            self.correction, self.column_directions @ weights[:, None], cell_directions
+        )
 
-def _cell_totals(u: Array, weights: Array, cells: Array, n_cells: int) -> Array:
+
+def cell_totals(u: Array, weights: Array, cells: Array, n_cells: int) -> Array:
     """Return each cell's weighted total of the rows of u."""
     if n_cells == 1:
         return np.asarray(weights @ u)[None]
