@@ -13,12 +13,17 @@ from pymc_star.results.text import number
 from pymc_star.results.uncertainty import Sampling, WaldEstimates, rubin, two_sided
 
 SIGNIFICANCE = 0.01  # for all of a table's rows together
+AMPLITUDE_SIGNIFICANCE = 0.001
 # A gap matters if it is above both of these. One standard error lowers a 95% interval's coverage to
 # 83%.
 NOTABLE_ERRORS = 1.0
 NOTABLE_SHARE = 0.02  # of the model's estimate
 NOTABLE_SHARE_IN_TAIL = 0.1  # in place of both, and of the test, where the tail is inflated
 MOST_NAMED_ROWS = 4
+MISFIT = "STAR does not fit these means, so their intervals may miss too."
+REMEDY = (
+    "Pass robust=True for estimates that do not rely on the model, and see diagnostics.calibration."
+)
 
 
 def warn_of_misfit(fits: Sequence[Sampling], plans: Sequence[Plan], model: WaldEstimates) -> None:
@@ -32,23 +37,44 @@ def warn_of_misfit(fits: Sequence[Sampling], plans: Sequence[Plan], model: WaldE
         is_doubtful = np.abs(mean_gap) > NOTABLE_SHARE_IN_TAIL * np.abs(model.value)
     else:
         is_doubtful = is_notable(mean_gap, model.value, model.error)
-        # The second test is the stricter and the slower, so only what passes the first takes it.
-        is_doubtful = _significant(gaps, is_doubtful, allow_for_chance=False)
-        is_doubtful = _significant(gaps, is_doubtful, allow_for_chance=True)
+        is_doubtful = _significant(gaps, is_doubtful, SIGNIFICANCE / len(is_doubtful))
     if not is_doubtful.any():
+        if gaps[0].data.coefficients.smooths and len(plans[0].comparisons) == 1:
+            _warn_of_amplitude(gaps, mean_gap, model)
         return
 
     rows = _describe_rows(plans[0], np.flatnonzero(is_doubtful), model.value, mean_gap)
-    cause = "STAR does not fit these means, so their intervals may miss too."
+    cause = MISFIT
     if has_inflated_tail:
         cause = (
             "Without y_max, this transformation puts much of the mean in a tail beyond the largest "
             "count. transformation='joint' or a top code would mend that."
         )
     warn(
-        f"The model's estimates differ from those that the data support in {rows}. {cause} Pass "
-        "robust=True for estimates that do not rely on the model, and see diagnostics.calibration."
+        f"The model's estimates differ from those that the data support in {rows}. {cause} {REMEDY}"
     )
+
+
+def _warn_of_amplitude(gaps: list[Gaps], mean_gap: Array, model: WaldEstimates) -> None:
+    """Warn if the robust values rise and fall more than the model's do, or less.
+
+    One point of a robust curve is too noisy to show that. So the gaps are regressed on the model's
+    values, and the slope is tested.
+    """
+    is_known = np.isfinite(mean_gap)
+    if is_known.sum() < 2 or np.ptp(model.value[is_known]) == 0:
+        return
+    pattern = np.where(is_known, model.value - model.value[is_known].mean(), 0)
+    weights = pattern / (pattern @ pattern)
+    slope = float(weights[is_known] @ mean_gap[is_known])
+    matters = np.array([is_notable(slope * pattern, model.value, model.error).any()])
+    totals = [of_fit.total(weights) for of_fit in gaps]
+    if _significant(totals, matters, AMPLITUDE_SIGNIFICANCE).any():
+        warn(
+            "The model's estimates differ from those that the data support, which vary about "
+            f"{abs(slope):.0%} {'more' if slope > 0 else 'less'} between these rows. {MISFIT} "
+            f"{REMEDY} Or repeat the smooth in sigma=, so that the spread can follow it."
+        )
 
 
 def is_notable(gaps: Array, values: Array, errors: Array) -> Array:
@@ -83,17 +109,18 @@ def _has_fitted_outcomes(plan: Plan) -> bool:
     return not is_unknown(plan.target, data, thresholds).any()
 
 
-def _significant(gaps: list[Gaps], chosen: Array, *, allow_for_chance: bool) -> Array:
-    """Return which of the chosen gaps are beyond chance, allowing for the number of rows."""
-    if not chosen.any():
-        return chosen
-    by_fit = [of_fit.estimates(chosen, allow_for_chance=allow_for_chance) for of_fit in gaps]
-    estimates = by_fit[0] if len(by_fit) == 1 else rubin(by_fit, gaps[0].data.nobs)[0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        p_values = two_sided(estimates.value / estimates.error, estimates.df)
-    is_significant = chosen.copy()
-    is_significant[chosen] = p_values < SIGNIFICANCE / len(chosen)
-    return is_significant
+def _significant(gaps: list[Gaps], chosen: Array, level: float) -> Array:
+    """Return which of the chosen gaps are beyond chance at this level."""
+    chosen = chosen.copy()
+    # The second test is the stricter and the slower, so only what passes the first takes it.
+    for allow_for_chance in (False, True):
+        if not chosen.any():
+            break
+        by_fit = [of_fit.estimates(chosen, allow_for_chance=allow_for_chance) for of_fit in gaps]
+        estimates = by_fit[0] if len(by_fit) == 1 else rubin(by_fit, gaps[0].data.nobs)[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chosen[chosen] = two_sided(estimates.value / estimates.error, estimates.df) < level
+    return chosen
 
 
 def _describe_rows(plan: Plan, positions: Array, values: Array, gaps: Array) -> str:

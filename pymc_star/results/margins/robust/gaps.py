@@ -4,6 +4,8 @@ Under a true model both estimate the same thing, and the variance of their gap i
 difference of their influence values. docs/method/margins.md, "The default's check", has more.
 """
 
+import copy
+
 import numpy as np
 
 from pymc_star.core.common import Array, RowIndex, chunks
@@ -52,6 +54,16 @@ class Gaps:
         self.values = np.concatenate(gaps)
         self.values[~np.isfinite(self.values)] = np.nan
         self._gradient = np.vstack(gradients)
+
+    def total(self, weights: Array) -> "Gaps":
+        """Return the one gap that is a weighted sum of these, which are those of one comparison."""
+        (sensitivity,) = self._sensitivities
+        is_used = weights != 0
+        total = copy.copy(self)
+        total.values = weights[None, is_used] @ self.values[is_used]
+        total._gradient = weights[None, is_used] @ self._gradient[is_used]
+        total._sensitivities = [sensitivity.take(is_used).total(weights[is_used])]
+        return total
 
     @property
     def residuals(self) -> Residuals:
