@@ -1,6 +1,6 @@
 """The coverage of smooth curves, the size and power of their tests, and the note on `k`.
 
-python -m benchmarks.smooths [validity|power|knots] [--replicates N] [--only TEXT]
+python -m benchmarks.smooths [validity|shapes|power|knots] [--replicates N] [--only TEXT]
 
 The goals are that 95% intervals of margins cover 92% to 98% on average along the curve, and that
 5% tests reject at most 7.5% of true hypotheses.
@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 import pymc_star as star
-from benchmarks.replication import repeated, verdict
+from benchmarks.replication import messages, repeated, verdict
 
 COVERAGE_GOAL = (0.92, 0.98)
 SIZE_GOAL = (0, 0.075)
@@ -27,6 +27,13 @@ DISPERSION = 2  # the negative binomial's size
 CLUSTER_SD = 0.35  # on the scale of a level
 SHARE_BETWEEN = 0.9  # of the variance of a predictor that lies mostly between clusters
 N_REPLICATE_WEIGHTS = 20
+SHAPES = {
+    "sine": lambda x: 0.5 * np.sin(2 * np.pi * x),
+    "line": lambda x: x - 0.5,
+    "plateau": lambda x: 0.5 - np.exp(-6 * x),
+    "peak": lambda x: np.exp(-(((x - 0.4) / 0.14) ** 2)) - 0.25,
+    "two faint waves": lambda x: 0.3 * np.sin(4 * np.pi * x),
+}
 
 
 class Study(NamedTuple):
@@ -37,38 +44,43 @@ class Study(NamedTuple):
     design: str = "simple"
     clusters: int = 0
     between: bool = False
-    share: float = 0.5
+    share: float = 1.0
+    shape: str = "sine"
+    sigma: str | None = None
 
     def __str__(self) -> str:
         clusters = f", {self.clusters} clusters" if self.clusters else ""
         between = ", between" if self.between else ""
-        return f"{self.truth}, {self.rows} rows, {self.design}{clusters}{between}"
+        shape = "" if self.shape == "sine" else f", {self.shape}"
+        sigma = ", sigma=" if self.sigma else ""
+        return f"{self.truth}, {self.rows} rows, {self.design}{clusters}{between}{shape}{sigma}"
 
 
-STUDIES = [
-    Study("STAR", 300, share=1),
-    Study("STAR", 2000, share=1),
-    Study("STAR", 20_000, share=0.25),
-    Study("STAR", 300, "weights", share=1),
-    Study("STAR", 2000, "survey", 60),
-    Study("STAR", 2000, "survey", 60, between=True),
-    Study("STAR", 1000, "jackknife", 60, share=0.2),
-    Study("STAR", 500, "group term", 10, share=0.2),
-    Study("STAR", 500, "group term", 10, between=True, share=0.2),
-    Study("NB", 300),
-    Study("NB", 2000),
-    Study("NB", 20_000, share=0.2),
-    Study("NB", 2000, "survey", 60),
-    Study("NB", 2000, "survey", 60, between=True),
-]
+def studies_of(truth: str) -> list[Study]:
+    return [
+        Study(truth, 300),
+        Study(truth, 2000),
+        Study(truth, 20_000, share=0.3),
+        Study(truth, 300, "weights"),
+        Study(truth, 2000, "survey", 60),
+        Study(truth, 2000, "survey", 60, between=True),
+        Study(truth, 20_000, "survey", 60, share=0.3),
+        Study(truth, 1000, "jackknife", 60, share=0.3),
+        Study(truth, 500, "group term", 10, share=0.5),
+        Study(truth, 500, "group term", 10, between=True, share=0.5),
+        Study(truth, 600, "group term and cluster=", 30, between=True, share=0.5),
+    ]
+
+
+STUDIES = [*studies_of("STAR"), *studies_of("NB"), Study("NB", 20_000, share=0.3, sigma="~ s(x)")]
 
 # A level is a row's latent mean in SDs under STAR, and twice its log mean otherwise.
 Level = Callable[[pd.DataFrame], pd.Series]
 
 
-def usual_level(data: pd.DataFrame) -> pd.Series:
-    """Return a wave in x that is the same for both sexes, and a line in w."""
-    return 0.5 * np.sin(2 * np.pi * data["x"]) + 0.4 * (data["w"] - 0.5) + 0.2 * data["sex"]
+def usual_level(data: pd.DataFrame, shape: str = "sine") -> pd.Series:
+    """Return a curve in x that is the same for both sexes, and a line in w."""
+    return SHAPES[shape](data["x"]) + 0.4 * (data["w"] - 0.5) + 0.2 * data["sex"]
 
 
 def draw_counts(truth: str, level: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -80,7 +92,8 @@ def draw_counts(truth: str, level: np.ndarray, rng: np.random.Generator) -> np.n
 def true_curve(study: Study) -> np.ndarray:
     """Return the population's mean count at each x of the grid."""
     cells = pd.MultiIndex.from_product([GRID, np.arange(0.025, 1, 0.05), [0, 1]])
-    level = usual_level(cells.to_frame(name=["x", "w", "sex"])).to_numpy().reshape(len(GRID), -1)
+    level = usual_level(cells.to_frame(name=["x", "w", "sex"]), study.shape)
+    level = level.to_numpy().reshape(len(GRID), -1)
     spread = CLUSTER_SD if study.clusters else 0
     if study.truth == "NB":
         return np.exp(1 + level / 2 + spread**2 / 8).mean(axis=1)
@@ -111,6 +124,7 @@ def draw_sample(study: Study, level_of: Level, rng: np.random.Generator) -> pd.D
 
 def fit_sample(study: Study, terms: str, data: pd.DataFrame) -> star.Fit:
     options: dict[str, object] = {"y_max": 30 if study.truth == "STAR" else None}
+    options["sigma"] = study.sigma
     if "weight" in data:
         options["sampling_weights"] = "weight"
     if study.design == "survey":
@@ -119,7 +133,9 @@ def fit_sample(study: Study, terms: str, data: pd.DataFrame) -> star.Fit:
         is_kept = data[["cluster"]].to_numpy() % N_REPLICATE_WEIGHTS != range(N_REPLICATE_WEIGHTS)
         weights = data[["weight"]].to_numpy() * is_kept / (1 - 1 / N_REPLICATE_WEIGHTS)
         options["replicate_weights"] = star.ReplicateWeights(weights, "jk1")
-    if study.design == "group term":
+    if study.design == "group term and cluster=":
+        options["cluster"] = "cluster"
+    if study.design.startswith("group term"):
         terms += " + (1 | cluster)"
     return star.Regression(f"y ~ {terms}", data, **options).fit()
 
@@ -143,14 +159,27 @@ def has_note_on_k(fit: star.Fit) -> float:
     return float("is too small for s(x)" in " ".join(str(fit.summary()).split()))
 
 
+def coverage(study: Study, fit: star.Fit) -> dict[str, float]:
+    """Return the share of the grid that each kind of interval covers, and if the default warns."""
+    truth = true_curve(study)
+    with messages() as caught:
+        default = fit.margins({"x": GRID})
+    curves = {"default": default, "robust": fit.margins({"x": GRID}, robust=True)}
+    results = {
+        name: np.mean((curve["lower"] <= truth) & (truth <= curve["upper"]))
+        for name, curve in curves.items()
+    }
+    return results | {"warns": float(bool(caught))}
+
+
 def validity(study: Study, rng: np.random.Generator) -> dict[str, float]:
     plain, by_sex = both_fits(study, draw_sample(study, usual_level, rng))
-    truth = true_curve(study)
-    results = {}
-    for name in ("default", "robust"):
-        curve = plain.margins({"x": GRID}, robust=name == "robust")
-        results[name] = np.mean((curve["lower"] <= truth) & (truth <= curve["upper"]))
-    return results | rejections(plain, by_sex)
+    return coverage(study, plain) | rejections(plain, by_sex)
+
+
+def shapes(study: Study, rng: np.random.Generator) -> dict[str, float]:
+    data = draw_sample(study, partial(usual_level, shape=study.shape), rng)
+    return coverage(study, fit_sample(study, "s(x) + w + sex", data))
 
 
 def power(study: Study, rng: np.random.Generator) -> dict[str, float]:
@@ -174,15 +203,19 @@ def knots(study: Study, rng: np.random.Generator) -> dict[str, float]:
 
 PARTS = {
     "validity": (validity, STUDIES),
-    "power": (power, [STUDIES[i]._replace(share=0.25) for i in (1, 4)]),
-    "knots": (knots, [STUDIES[i]._replace(share=0.25) for i in (0, 1, 5, 10, 12)]),
+    "shapes": (shapes, [Study("STAR", n, shape=shape) for shape in SHAPES for n in (300, 2000)]),
+    "power": (
+        power,
+        [Study("STAR", 2000, share=0.2), Study("STAR", 2000, "survey", 60, share=0.2)],
+    ),
+    "knots": (knots, [STUDIES[i]._replace(share=0.06) for i in (0, 1, 5, 12, 15)]),
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--replicates", type=int, default=240)
+    parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--only", default="", help="run the studies whose names have this text")
     arguments = parser.parse_args()
     for part in arguments.parts:
@@ -195,9 +228,10 @@ def main() -> None:
             cells = []
             for name, share in results.mean().items():
                 goal = COVERAGE_GOAL if name in ("default", "robust") else SIZE_GOAL
-                judged = f" {verdict(share, *goal)}" if part == "validity" else ""
+                has_goal = part in ("validity", "shapes") and name != "warns"
+                judged = f" {verdict(share, *goal)}" if has_goal else ""
                 cells.append(f"{name} {share:.1%}{judged}")
-            print(f"{study!s:<52}x{len(results):<5}{'  '.join(cells)}", flush=True)
+            print(f"{study!s:<64}x{len(results):<5}{'  '.join(cells)}", flush=True)
 
 
 if __name__ == "__main__":
