@@ -6,6 +6,7 @@ import pandas as pd
 from pymc_star.core.common import TINY, Array
 from pymc_star.core.linear_algebra import triangular_factor
 from pymc_star.data.dataset import Dataset
+from pymc_star.data.model_matrix import ModelMatrix
 from pymc_star.data.survey_design import Replicates, SurveyDesign
 from pymc_star.estimation.groups.nesting import outermost
 
@@ -23,8 +24,9 @@ ROUNDING = 1e-11
 def cluster_counts(data: Dataset) -> tuple[int, int] | None:
     """Return the number of independent clusters G of a model with group terms, and G - p.
 
-    p counts the dimensions of the design that only differences between clusters inform. This is
-    None without group terms, and under strata or replicates, where the design's own rule holds.
+    p counts the dimensions of the design that only differences between clusters inform, without
+    the penalised bends of smooths. This is None without group terms, and under strata or
+    replicates, where the design's own rule holds.
     """
     design = data.survey_design
     if not data.groupings or not data.has_rows or isinstance(design, Replicates):
@@ -35,21 +37,47 @@ def cluster_counts(data: Dataset) -> tuple[int, int] | None:
         clusters = design.psu
     else:
         return None
-    _, first_rows, codes = np.unique(clusters, return_index=True, return_inverse=True)
     n_between = max(
-        _n_dimensions_between(part.design.values, first_rows[codes]) for part in data.parts
+        _n_dimensions_between(_unpenalised(part.design), clusters) for part in data.parts
     )
-    n_clusters = len(first_rows)
+    n_clusters = len(np.unique(clusters))
     if n_clusters < 2:
         return None
     return n_clusters, max(n_clusters - max(n_between, 1), 1)
 
 
-def _n_dimensions_between(X: Array, first_row_of_cluster: Array) -> int:
+def _unpenalised(design: ModelMatrix) -> Array:
+    """Return a matrix without the bends of its smooths."""
+    bends = [position for smooth in design.encoder.smooths for position in smooth.bends]
+    return np.delete(design.values, bends, axis=1) if bends else design.values
+
+
+def lies_between(data: Dataset, variables: list[str], clusters: Array) -> bool:
+    """Return whether these variables are constant within every cluster."""
+    return all(data.variables[name].groupby(clusters).nunique().max() == 1 for name in variables)
+
+
+def leaves_no_spare_cluster(data: Dataset, variable: str) -> bool:
+    """Return whether a variable lies between clusters whose every mean the columns could fit."""
+    matrices = [matrix.values for part in data.parts for matrix in part.model_matrices]
+    for clusters in clusters_of_rows(data):
+        n_clusters = np.count_nonzero(np.bincount(clusters))
+        if n_clusters > 1 + sum(matrix.shape[1] for matrix in matrices):
+            continue
+        X = np.column_stack([np.ones(len(clusters)), *matrices])
+        fits_every_mean = _n_dimensions_between(X, clusters) == n_clusters
+        if fits_every_mean and lies_between(data, [variable], clusters):
+            return True
+    return False
+
+
+def _n_dimensions_between(X: Array, clusters: Array) -> int:
     """Count the independent combinations of X's columns that are constant within every cluster.
 
     No column need be constant itself: the indicators of all waves add up to an intercept.
     """
+    _, first_rows, codes = np.unique(clusters, return_index=True, return_inverse=True)
+    first_row_of_cluster = first_rows[codes]
     lengths = np.maximum(np.sqrt(np.einsum("ij,ij->j", X, X)), TINY)
     screened = slice(None, None, max(len(X) // SCREENING_ROWS, 1))
     within = (X[screened] - X[first_row_of_cluster[screened]]) / lengths

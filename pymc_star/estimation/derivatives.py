@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
+import scipy  # which loads `scipy.sparse` only once it is used
 
 from pymc_star.core.cells import CellInformation, Score
 from pymc_star.core.common import Array
@@ -185,6 +186,15 @@ def weighted_products(X: Array, weights: Array) -> Array:
     is_negative = weights < 0
     positive_part = weighted_products(X, np.maximum(weights, 0))
     return positive_part - weighted_products(X[is_negative], -weights[is_negative])
+
+
+def weighted_totals(values: Array, weights: Array, codes: Array, n_codes: int) -> Array:
+    """Return the weighted total of the rows of `values` that have each code."""
+    if n_codes == 1:
+        return np.asarray(weights @ values)[None]
+    starts = np.arange(len(codes) + 1)
+    by_code = scipy.sparse.csc_array((weights, codes, starts), (n_codes, len(codes)))
+    return np.asarray(by_code @ values)
 
 
 def _by_count(block: RowBlock, n_counts: int, *row_values: Array) -> Array:

@@ -18,9 +18,9 @@ from pymc_star.core.common import Array, RowIndex
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.survey_design import Replicates
 from pymc_star.estimation.fitting import PartFit
-from pymc_star.estimation.leverage import ScoreChange, score_changes
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.plug_in import TwoStepCorrection
+from pymc_star.estimation.score_changes import ScoreChange, score_changes
 from pymc_star.estimation.scores import Scores
 from pymc_star.estimation.variance import square_root, total_variance, uncorrected_variance
 from pymc_star.survey.totals import (

@@ -1,9 +1,12 @@
 """The notes of a summary on smooths, and the test of whether they have enough knots."""
 
+import itertools
+
 import numpy as np
 from scipy.special import chdtrc
 
 from pymc_star.core.common import Array
+from pymc_star.estimation.clusters import lies_between
 from pymc_star.estimation.sandwich import PartInfluence
 from pymc_star.frequentist.state import FitState
 
@@ -11,6 +14,7 @@ SIGNIFICANCE = 0.002
 BANDS_PER_BEND = 3
 FEWEST_BANDS = 20
 FEWEST_ROWS_A_BAND = 10
+NOTABLE_SHARE_OF_GROUPS = 0.05  # a smooth's effective df, by about which their variance is too low
 
 
 def smooth_notes(state: FitState) -> list[str]:
@@ -21,7 +25,26 @@ def smooth_notes(state: FitState) -> list[str]:
         "A smooth has its effective df (edf), which is 1 for a straight line, and the p-value of "
         "the score test that it is flat. margins() and plots.margins give its curve."
     ]
-    return notes + (_knot_notes(state) if state.data.has_rows and state.converged else [])
+    if not (state.data.has_rows and state.converged):
+        return notes
+    return notes + _knot_notes(state) + _group_notes(state)
+
+
+def _group_notes(state: FitState) -> list[str]:
+    """Return a note for each smooth that takes up much of the variance between some groups."""
+    smoothing = state.smoothing
+    assert smoothing is not None
+    notes = []
+    for smooth, grouping in itertools.product(smoothing.smooths, state.data.groupings):
+        df = smoothing.effective_df[smooth.positions].sum()
+        is_notable = df > NOTABLE_SHARE_OF_GROUPS * grouping.n_groups
+        if is_notable and lies_between(state.data, smooth.variables, grouping.codes):
+            notes.append(
+                f"{smooth.label} varies only between the {grouping.n_groups} groups of "
+                f"{grouping.name}, and takes up some of their chance differences. So their SD may "
+                "be too low, and its interval too. sample() allows for that."
+            )
+    return notes
 
 
 def _knot_notes(state: FitState) -> list[str]:

@@ -4,27 +4,26 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import ndtr
 
 import pymc_star as star
 from pymc_star.estimation.evidence import Evidence, Quadratic
+from pymc_star.estimation.leverage import WhitenedRegression, pull_of_clusters
 from pymc_star.estimation.smoothing import _excess_error
-from pymc_star.results.margins.robust.columns import Columns
-from pymc_star.results.margins.robust.correction import Correction, Residuals
-from pymc_star.results.margins.robust.jackknife import jackknifed_residuals
-from pymc_star.results.target import Target
 from tests.marks import any_misfit
 from tests.references import SQRT_CUTS, sqrt_model
 
 CURVE = {"x": np.linspace(0.1, 0.9, 5)}
 
 
-def sites(n_sites=14, size=40, height=2.0, site_sd=0.8, seed=0):
+def sites(n_sites=14, size=40, height=2.0, site_sd=0.8, seed=0, between=0.95):
     """Counts with a sine in x. Both x and z vary mostly between sites, and `arm` wholly."""
     rng = np.random.default_rng(seed)
     site = np.repeat(np.arange(n_sites), size)
     n = len(site)
-    normals = 0.95 * rng.normal(size=(n_sites, 2))[site] + 0.3 * rng.normal(size=(n, 2))
+    normals = between * rng.normal(size=(n_sites, 2))[site]
+    normals += np.sqrt(1 - between**2) * rng.normal(size=(n, 2))
     data = pd.DataFrame(ndtr(normals), columns=["x", "z"])
     data = data.assign(site=site, arm=site % 2, sex=rng.integers(2, size=n))
     effects = site_sd * rng.normal(size=n_sites)[site]
@@ -60,24 +59,25 @@ def test_with_narrow_cells_the_sandwich_is_the_jackknife_of_penalised_least_squa
     assert_allclose(errors, expected, rtol=0.02)  # since sigma follows too
 
 
-@pytest.mark.parametrize("cells", ["0 * sex", "sex + 2 * arm", "sex * (1 + (site == 3))"])
-def test_a_robust_residual_is_that_of_the_correction_without_its_cluster(cells):
-    data = sites()
-    cells = data.eval(cells).to_numpy(int)
-    state = sqrt_model("y ~ s(x, k=5) + z", data, sampling_weights="w", cluster="site").fit()._state
-    residuals = Residuals.of(state.data, Target(), None, state.draw(0))
-    correction = Correction.of(residuals, Columns.of(state.data), cells)
-    ours = jackknifed_residuals(state.data, correction, [data.site.to_numpy()])
+@pytest.mark.parametrize("between", [0.95, 1])
+def test_a_robust_error_is_that_of_correcting_without_each_cluster(between):
+    data = sites(between=between)
+    fit = sqrt_model("y ~ s(x) + z + sex", data, cluster="site").fit()
+    X = fit._state.data.X
+    cases = [data, data.assign(sex=0), data.assign(sex=1)]
+    m, m0, m1 = (fit.predict(rows).to_numpy() for rows in cases)
+    v, v0, v1 = (mean * (1 - mean / 30) for mean in (m, m0, m1))
+    is_sex = np.array(fit.params.index == "sex")[: X.shape[1]]
 
-    X = np.column_stack([state.data.X[:, 1:], np.eye(cells.max() + 1)[cells]])
-    gaps = data.y.to_numpy() - residuals.predicted
-    v = residuals.variance
-    for site, rows in data.groupby("site").indices.items():
-        roots = np.sqrt(data.w.to_numpy() * v * (data.site != site).to_numpy())
-        delta = np.linalg.lstsq(X * roots[:, None], gaps / v * roots)[0]
-        rows = rows[np.isin(cells[rows], np.delete(cells, rows))]
-        assert_allclose(ours[rows], (gaps - v * (X @ delta))[rows] * 13 / 14, atol=1e-8)
-    assert np.isfinite(ours).all()
+    def effect(kept):
+        roots = np.sqrt(v * kept)
+        delta = np.linalg.lstsq(X * roots[:, None], (data.y - m) / v * roots)[0]
+        at_0, at_1 = (np.where(is_sex, sex, X) @ delta for sex in (0, 1))
+        return np.average(m1 + v1 * at_1 - m0 - v0 * at_0, weights=kept)
+
+    effects = [effect(data.site.to_numpy() != site) for site in range(14)]
+    ours = fit.effects("sex", robust=True).std_error.item()
+    assert ours == pytest.approx(np.std(effects) * np.sqrt(13), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -104,6 +104,91 @@ def test_errors_by_cluster_are_those_of_refitting_without_each_cluster(terms, op
         ):
             ratios = ask(by_cluster).std_error / ask(refitted).std_error
             assert ratios.mean() == pytest.approx(1, abs=0.07)
+
+
+@any_misfit
+@pytest.mark.filterwarnings("ignore:.*only a few of the clusters")
+def test_terms_of_strata_have_the_errors_of_the_stratified_jackknife():
+    data = sites(24).assign(stratum=lambda d: d.site // 2, w=1.0)
+    is_left_out = data[["site"]].to_numpy() == np.arange(24)
+    in_stratum = data[["stratum"]].to_numpy() == np.arange(24) // 2
+    scheme = star.ReplicateWeights(1.0 + in_stratum - 2 * is_left_out, "jkn", scales=[0.5] * 24)
+    data["u"] = np.random.default_rng(0).uniform(size=len(data))
+    by_design, refitted = (
+        sqrt_model("y ~ s(u) + C(stratum)", data, sampling_weights="w", **design).fit()
+        for design in ({"cluster": "site", "strata": "stratum"}, {"replicate_weights": scheme})
+    )
+    ours, theirs = (fit.bse.filter(like="stratum") for fit in (by_design, refitted))
+    assert_allclose(ours, theirs, rtol=0.05)
+    ours, theirs = (fit.effects("stratum", robust=True).std_error for fit in (by_design, refitted))
+    assert_allclose(ours, theirs, rtol=0.07)
+
+
+def test_under_strata_a_cluster_has_the_leverage_that_it_has_beside_their_own_effects():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"site": np.repeat(np.arange(12), 3), "y": 0}).assign(
+        stratum=lambda d: d.site // 3, w=rng.uniform(1, 4, 36), y=rng.poisson(3, 36)
+    )
+    design = {"sampling_weights": "w", "cluster": "site", "strata": "stratum"}
+    dataset = sqrt_model("y ~ 1", data, **design).fit()._state.data
+    w = data.w.to_numpy()
+    x = rng.normal(size=12)[data.site]
+    x -= np.average(x, weights=w)
+    columns = np.column_stack([np.ones(36) / np.sqrt(w.sum()), x / np.sqrt(w @ x**2)])
+    regression = WhitenedRegression(columns, columns * w[:, None], w, w)
+    pull = pull_of_clusters(dataset, regression, data.site.to_numpy())
+    own_pulls = np.vecdot(columns, pull.steps) + pull.offsets  # h / (1 - h) of residuals of 1
+
+    def spread_within_strata(weights):
+        means = np.bincount(data.stratum, weights * x) / np.bincount(data.stratum, weights)
+        return weights @ (x - means[data.stratum]) ** 2
+
+    for rows in data.groupby("site").indices.values():
+        lost = spread_within_strata(w) - spread_within_strata(w * ~data.index.isin(rows))
+        left = (1 - w[rows].sum() / w.sum()) * (1 - lost / (w @ x**2))
+        assert_allclose(own_pulls[rows], 1 / left - 1)
+
+
+@any_misfit
+def test_a_subpopulation_in_few_clusters_has_the_errors_of_refitting():
+    data = sites(20, between=0).assign(keep=lambda d: d.site < 3)
+    options = {"sampling_weights": "w", "subpopulation": "keep"}
+    by_cluster, refitted = (
+        sqrt_model("y ~ s(x, k=4) + sex", data, **design, **options).fit().bse["sex"]
+        for design in ({"cluster": "site"}, {"replicate_weights": without_each_site(data)})
+    )
+    assert by_cluster == pytest.approx(refitted, rel=0.07)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("s(x)", {"cluster": "site"}),
+        ("s(x) + (1 | site)", {}),
+        ("cr(x, df=10) - 1", {"cluster": "site"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*degrees of freedom")
+def test_a_robust_curve_through_every_cluster_has_no_error(terms, options):
+    data = sites(10, between=1)
+    fit = sqrt_model(f"y ~ {terms} + sex", data, **options).fit()
+    with pytest.warns(UserWarning, match="a column for each of them") as caught:
+        table = fit.effects(["x", "sex"], robust=True)
+    assert table.std_error.isna().tolist() == [True, False]
+    assert "sex" not in str(caught[0].message)
+
+
+def test_the_bends_of_a_smooth_between_groups_cost_no_degrees_of_freedom():
+    data = sites(12, between=1)
+    fit = sqrt_model("y ~ s(x) + sex + (1 | site)", data).fit()
+    mean = fit.margins(robust=True).iloc[0]
+    assert mean.std_error == pytest.approx(data.groupby("site").y.mean().sem())
+    half_width = np.log(mean.upper / (30 - mean.upper) / mean.lower * (30 - mean.lower)) / 2
+    slope = 30 / mean.estimate / (30 - mean.estimate)
+    assert half_width / (slope * mean.std_error) == pytest.approx(stats.t.ppf(0.975, 12 - 2))
+    assert "varies only between the 12 groups of site" in " ".join(str(fit.summary()).split())
+    within = sqrt_model("y ~ s(x) + (1 | site)", sites(12)).fit()
+    assert "varies only" not in " ".join(str(within.summary()).split())
 
 
 @any_misfit

@@ -56,7 +56,7 @@ class ScenarioView(View):
         sizes = [scenarios.size for scenarios in sets]
         self.shape = (sum(sizes), *positions.shape)  # scenarios, levels, rows of a level
         self.matrices: dict[str, Array] = chosen.matrices
-        self.groups = {key: self._as_cases(codes) for key, codes in chosen.groups.items()}
+        self.groups = {key: self.as_cases(codes) for key, codes in chosen.groups.items()}
         self.set_of_scenario = np.repeat(np.arange(len(sets)), sizes)
 
         # For each matrix, which of its columns each set of scenarios keeps, and what it adds.
@@ -75,7 +75,7 @@ class ScenarioView(View):
                 table = change.table[:, in_table] if change.differs_by_row else change.table
                 self.added[key].append(_AddedColumns(span, change.columns, table))
 
-    def _as_cases(self, by_row: Array) -> Array:
+    def as_cases(self, by_row: Array) -> Array:
         """Return values that are the same in every scenario, as a table of cases."""
         repeated = np.broadcast_to(by_row.reshape(self.shape[1:]), self.shape)
         return repeated.reshape(-1, self.shape[2])
@@ -84,11 +84,19 @@ class ScenarioView(View):
         """Return a matrix times the coefficients, for each case."""
         matrix = self.matrices[key]
         if not self.added[key]:
-            return self._as_cases(matrix @ coefficients)
+            return self.as_cases(matrix @ coefficients)
         of_kept_columns = (self.is_kept[key] * coefficients) @ matrix.T
         products = of_kept_columns[self.set_of_scenario]
         for scenarios, columns, table in self.added[key]:
             products[scenarios] += np.einsum("sic,sc->si", table, coefficients[columns])
+        return np.asarray(products.reshape(-1, self.shape[2]))
+
+    def linear_by_row(self, key: str, coefficients: Array) -> Array:
+        """Return `linear` with a line of coefficients for each row."""
+        of_kept_columns = self.is_kept[key] @ (self.matrices[key] * coefficients).T
+        products = of_kept_columns[self.set_of_scenario]
+        for scenarios, columns, table in self.added[key]:
+            products[scenarios] += np.einsum("sic,isc->si", table, coefficients[:, columns])
         return np.asarray(products.reshape(-1, self.shape[2]))
 
     def pull(self, key: str, weights: Array) -> Array:

@@ -39,7 +39,7 @@ def warn_of_misfit(fits: Sequence[Sampling], plans: Sequence[Plan], model: WaldE
         is_doubtful = is_notable(mean_gap, model.value, model.error)
         is_doubtful = _significant(gaps, is_doubtful, SIGNIFICANCE / len(is_doubtful))
     if not is_doubtful.any():
-        if gaps[0].data.coefficients.smooths and len(plans[0].comparisons) == 1:
+        if _is_one_curve(plans[0]):
             _warn_of_amplitude(gaps, mean_gap, model)
         return
 
@@ -53,6 +53,13 @@ def warn_of_misfit(fits: Sequence[Sampling], plans: Sequence[Plan], model: WaldE
     warn(
         f"The model's estimates differ from those that the data support in {rows}. {cause} {REMEDY}"
     )
+
+
+def _is_one_curve(plan: Plan) -> bool:
+    """Return whether a table is one comparison, which sets the variable of a smooth."""
+    smooths = plan.population.data.coefficients.smooths
+    smoothed = {name for smooth in smooths for name in smooth.variables}
+    return len(plan.comparisons) == 1 and not smoothed.isdisjoint(plan.comparisons[0].set_values)
 
 
 def _warn_of_amplitude(gaps: list[Gaps], mean_gap: Array, model: WaldEstimates) -> None:
@@ -73,7 +80,7 @@ def _warn_of_amplitude(gaps: list[Gaps], mean_gap: Array, model: WaldEstimates) 
         warn(
             "The model's estimates differ from those that the data support, which vary about "
             f"{abs(slope):.0%} {'more' if slope > 0 else 'less'} between these rows. {MISFIT} "
-            f"{REMEDY} Or repeat the smooth in sigma=, so that the spread can follow it."
+            f"{REMEDY} A usual cause is a spread that varies with predictors which sigma= lacks."
         )
 
 

@@ -16,6 +16,7 @@ import scipy  # which loads `scipy.sparse` only once it is used
 from pymc_star.core.common import Array, RowIndex
 from pymc_star.data.dataset import Dataset
 from pymc_star.estimation.families import TransformationFamily
+from pymc_star.estimation.leverage import jackknife_scale
 from pymc_star.estimation.variance import total_df
 from pymc_star.results.banded import need_observed
 from pymc_star.results.margins.averages import Predictor, influence_of_predictors
@@ -30,8 +31,8 @@ from pymc_star.results.margins.robust.correction import (
     Residuals,
     Sensitivity,
 )
+from pymc_star.results.margins.robust.jackknife import Jackknife
 from pymc_star.results.margins.robust.small_samples import (
-    VarianceResiduals,
     degrees_of_freedom,
     residuals_for_variance,
 )
@@ -64,7 +65,8 @@ class CorrectedBatch(NamedTuple):
         Each average of v, and of v u: its derivatives in the correction's coefficients.
     sensitivity : Sensitivity
     predictions : array of shape (the population's rows, scenarios), or None
-        m* for each case, if it was asked for.
+        m* for each case, if it was asked for. A `jackknife` takes out its own cluster's pull.
+    jackknife : Jackknife or None
     """
 
     values: Array
@@ -74,6 +76,7 @@ class CorrectedBatch(NamedTuple):
     d_column_coefs: Array
     sensitivity: Sensitivity
     predictions: Array | None
+    jackknife: Jackknife | None
 
 
 class RobustAverages(Quantity):
@@ -128,18 +131,22 @@ class RobustAverages(Quantity):
         return Residuals.of(self.data, self.plan.target, self.thresholds, draw, weights)
 
     def corrected(
-        self, draw: Draw, weights: Array | None = None, *, keeps_rows: bool = False
+        self, draw: Draw, weights: Array | None = None, *, for_errors: bool = False
     ) -> Iterator[CorrectedBatch]:
-        """Yield each batch under a draw. With `keeps_rows` it has every case's prediction."""
+        """Yield each batch under a draw. `for_errors` adds any predictions and any jackknife."""
         residuals = self.residuals(draw, weights)
         predictor = Predictor(self.plan, draw, self.n_cases)
         shares = self.plan.population.shares_under(weights)
         corrections: dict[object, Correction] = {}
+        keeps_rows = for_errors and self.plan.population.is_fitted
         for batch, cells, _ in self.batches:
             if cells.key not in corrections:
                 corrections[cells.key] = Correction.of(residuals, self.columns, cells.of_rows)
             correction = corrections[cells.key]
-            yield _correct_batch(batch, cells, correction, predictor, shares, keeps_rows=keeps_rows)
+            jackknife = Jackknife.of(self.data, correction) if for_errors else None
+            yield _correct_batch(
+                batch, cells, correction, predictor, shares, jackknife, keeps_rows=keeps_rows
+            )
 
     def values(self, draw: Draw, weights: Array | None = None) -> Array:
         """Return the values under one draw, with the correction solved for it anew."""
@@ -150,16 +157,16 @@ class RobustAverages(Quantity):
     ) -> Iterator[Linearisation]:
         """Yield the values of each batch, with their direct influence and a curve's gradient."""
         predictor = Predictor(self.plan, draw, self.n_cases, family)
-        all_corrected = self.corrected(draw, keeps_rows=self.plan.population.is_fitted)
-        by_correction: dict[int, VarianceResiduals] = {}
+        all_corrected = self.corrected(draw, for_errors=True)
+        scaled_residuals: dict[int, Array] = {}
         for (batch, cells, is_curve), corrected in zip(self.batches, all_corrected, strict=True):
             gradient = np.zeros((len(corrected.values), draw.parameters.layout.size))
             if is_curve:
                 gradient = self._gradient(batch, cells, corrected, predictor)
             correction = corrected.sensitivity.correction
-            if id(correction) not in by_correction:
-                by_correction[id(correction)] = residuals_for_variance(self.data, correction)
-            yield self._linearisation(corrected, by_correction[id(correction)], gradient)
+            if id(correction) not in scaled_residuals:
+                scaled_residuals[id(correction)] = residuals_for_variance(self.data, correction)
+            yield self._linearisation(corrected, scaled_residuals[id(correction)], gradient)
 
     def _gradient(
         self, batch: Batch, cells: CorrectionCells, corrected: CorrectedBatch, predictor: Predictor
@@ -175,19 +182,23 @@ class RobustAverages(Quantity):
         return np.asarray(corrected.jacobian @ of_model + via_residuals)
 
     def _linearisation(
-        self, batch: CorrectedBatch, residuals: VarianceResiduals, gradient: Array
+        self, batch: CorrectedBatch, residuals: Array, gradient: Array
     ) -> Linearisation:
         population = self.plan.population
         of_predictors = None
         if batch.predictions is not None:
             averages = np.nan_to_num(batch.averages)
             of_predictors = influence_of_predictors(
-                population, residuals.predictions(batch.predictions), averages, batch.jacobian
+                population, batch.predictions, averages, batch.jacobian
             )
-        factors = np.where(np.isfinite(batch.values), _sample_factor(self.data), np.nan)
+        factor = _sample_factor(self.data)
+        if batch.jackknife is not None:
+            residuals = batch.jackknife.residuals
+            factor = jackknife_scale(self.data, averages_own_rows=population.is_fitted)
+        factors = np.where(np.isfinite(batch.values), factor, np.nan)
 
         def influence(rows: RowIndex) -> Array:
-            values = batch.sensitivity.times(residuals.values, rows)
+            values = batch.sensitivity.times(residuals, rows)
             if of_predictors is not None:
                 values += of_predictors(rows)
             values *= factors
@@ -212,6 +223,7 @@ def _correct_batch(
     correction: Correction,
     predictor: Predictor,
     shares: Array,
+    jackknife: Jackknife | None,
     *,
     keeps_rows: bool,
 ) -> CorrectedBatch:
@@ -237,6 +249,8 @@ def _correct_batch(
         if predictions is not None:
             linear = columns.times(block.view, correction.column_coefs)
             linear += np.nan_to_num(cell_coefs[block.averages, None])
+            if jackknife is not None:
+                linear -= jackknife.pulls(block, cells.of_averages[block.averages])
             block.store(predicted + variance * linear, predictions)
     averages += d_cell_coef * cell_coefs + d_column_coefs @ correction.column_coefs
     data = predictor.data
@@ -255,7 +269,7 @@ def _correct_batch(
     sensitivity = correction.sensitivity(jacobian @ d_column_coefs, jacobian @ d_cell_coefs)
     values = batch.combination.values(averages)
     return CorrectedBatch(
-        values, averages, jacobian, d_cell_coef, d_column_coefs, sensitivity, predictions
+        values, averages, jacobian, d_cell_coef, d_column_coefs, sensitivity, predictions, jackknife
     )
 
 

@@ -1,5 +1,6 @@
 """The columns of all of a model's matrices, in coordinates that suit one more regression."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from pymc_star.core.common import Array, RowIndex
 from pymc_star.core.linear_algebra import triangular_factor
 from pymc_star.data.dataset import Dataset
+from pymc_star.results.margins.blocks import ScenarioView
 from pymc_star.results.prediction.views import View
 
 SAMPLED_ROWS = 2000  # from which the centre, the units and any near dependence are judged
@@ -89,14 +91,23 @@ class Columns:
     def times(self, view: View, coefficients: Array) -> Array:
         """Return u times the coefficients, for each of a view's cases."""
         of_x = self.recoding @ coefficients
-        product = -self.centre @ of_x
+        products = (view.linear(key, of_matrix) for key, of_matrix in self._by_matrix(of_x))
+        return np.asarray(sum(products) - self.centre @ of_x)
+
+    def times_by_row(self, view: ScenarioView, coefficients: Array) -> Array:
+        """Return the same with a line of coefficients for each of the view's rows."""
+        of_x = coefficients @ self.recoding.T
+        products = (view.linear_by_row(key, of_matrix) for key, of_matrix in self._by_matrix(of_x))
+        return np.asarray(sum(products) - view.as_cases(of_x @ self.centre))
+
+    def _by_matrix(self, of_x: Array) -> Iterator[tuple[str, Array]]:
+        """Yield each matrix's key and its coefficients, which are 0 where x lacks a column."""
         start = 0
         for key, positions in self.positions.items():
-            of_matrix = np.zeros(self.matrices[key].shape[1])
-            of_matrix[positions] = of_x[start : start + len(positions)]
-            product = product + view.linear(key, of_matrix)
+            of_matrix = np.zeros((*of_x.shape[:-1], self.matrices[key].shape[1]))
+            of_matrix[..., positions] = of_x[..., start : start + len(positions)]
+            yield key, of_matrix
             start += len(positions)
-        return np.asarray(product)
 
     def weighted_sums(self, view: View, weights: Array) -> Array:
         """Return the weighted sum of u along each line of a view's table of cases."""

@@ -15,7 +15,7 @@ import scipy  # which loads `scipy.sparse` only once it is used
 from pymc_star.core.common import Array, RowIndex, chunks
 from pymc_star.data.dataset import Dataset
 from pymc_star.estimation.blockwise import BLOCK, Additive, sum_over_blocks
-from pymc_star.estimation.derivatives import weighted_products
+from pymc_star.estimation.derivatives import weighted_products, weighted_totals
 from pymc_star.results.margins.robust.columns import Columns
 from pymc_star.results.prediction.views import RowView
 from pymc_star.results.quantity import Draw
@@ -210,7 +210,7 @@ class Correction:
 
         def sums_of(rows: slice) -> _Sums:
             u = columns.of_rows(rows)
-            totals = cell_totals(u, weights[rows], cells[rows], n_cells)
+            totals = weighted_totals(u, weights[rows], cells[rows], n_cells)
             return _Sums(weighted_products(u, weights[rows]), weighted_residuals[rows] @ u, totals)
 
         sums = sum_over_blocks(sums_of, len(cells))
@@ -326,11 +326,3 @@ class Sensitivity:
         return Sensitivity(
             self.correction, self.column_directions @ weights[:, None], cell_directions
         )
-
-
-def cell_totals(u: Array, weights: Array, cells: Array, n_cells: int) -> Array:
-    """Return each cell's weighted total of the rows of u."""
-    if n_cells == 1:
-        return np.asarray(weights @ u)[None]
-    starts = np.arange(len(cells) + 1)
-    return np.asarray(scipy.sparse.csc_array((weights, cells, starts), (n_cells, len(cells))) @ u)

@@ -1,59 +1,68 @@
-"""The residuals that a cluster would have, were the correction solved without it.
+"""The correction as each cluster would have it, were it solved without that cluster.
 
 The correction takes every column of a smooth, with no penalty. Where few clusters inform a stretch
 of the curve, their own residuals are then far too small. docs/method/smooths.md, "Leverage", has
 the formulas.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_star.core.common import Array
 from pymc_star.data.dataset import Dataset
-from pymc_star.estimation.derivatives import weighted_products
-from pymc_star.estimation.leverage import (
-    jackknife_scale,
-    magnification,
-    step_without,
-    weighty_clusters,
-)
-from pymc_star.results.margins.robust.correction import Correction, cell_totals
+from pymc_star.estimation.clusters import clusters_of_rows
+from pymc_star.estimation.leverage import WhitenedRegression, pull_of_clusters
+from pymc_star.results.margins.blocks import CaseBlock
+from pymc_star.results.margins.robust.correction import Correction
 
 
-def jackknifed_residuals(data: Dataset, correction: Correction, clusterings: list[Array]) -> Array:
-    """Return residuals whose `total_variance` is the jackknife's. Crossed groups each pull."""
-    pulls = sum(_own_pulls(correction, clusters) for clusters in clusterings)
-    return jackknife_scale(data, clusterings[0]) * (correction.remaining_residuals + pulls)
+class Jackknife(NamedTuple):
+    """For each fitted row, how far its own cluster pulls x'delta. Crossed groups each pull.
 
-
-def _own_pulls(correction: Correction, clusters: Array) -> Array:
-    """Return each row's m*, less what that would be without the row's cluster."""
-    leverage = correction.residuals.weights * correction.leverage
-    pulls = correction.remaining_residuals * leverage * magnification(leverage)
-    for rows in weighty_clusters(clusters, leverage):
-        pulls[rows] = correction.residuals.variance[rows] * _linear_pulls(correction, rows)
-    return np.asarray(pulls)
-
-
-def _linear_pulls(correction: Correction, rows: Array) -> Array:
-    """Return x'delta for the rows of one cluster, less what it would be without them.
-
-    The cells' own coefficients are solved out. A cell that lies within the cluster keeps its own.
+    Attributes
+    ----------
+    correction : Correction
+    column_steps : array of shape (rows, columns)
+        The pull on the coefficients of u, about its cell's mean.
+    constant_steps : array of shape (rows,)
+        The pull on a constant.
+    residuals : array of shape (rows,)
+        Each row's t - m*, with that pull taken out of m*.
     """
-    residuals = correction.residuals
-    columns = correction.whitened_columns(rows)
-    weights = residuals.weights[rows] * residuals.variance[rows]
-    slopes = residuals.weights[rows] * correction.remaining_residuals[rows]
 
-    cells, codes = np.unique(correction.cells[rows], return_inverse=True)
-    cell_weights = correction.cell_weights[cells]
-    # 1 over the weight that each cell has outside the cluster.
-    inverse_weights = magnification(np.bincount(codes, weights) / cell_weights) / cell_weights
-    cell_columns = cell_totals(columns, weights, codes, len(cells))
-    cell_slopes = np.bincount(codes, slopes)
+    correction: Correction
+    column_steps: Array
+    constant_steps: Array
+    residuals: Array
 
-    step = step_without(
-        weighted_products(columns, weights) + weighted_products(cell_columns, inverse_weights),
-        slopes @ columns + (inverse_weights * cell_slopes) @ cell_columns,
-    )
-    cell_steps = inverse_weights * (cell_slopes + cell_columns @ step)
-    return np.asarray(columns @ step + cell_steps[codes])
+    @classmethod
+    def of(cls, data: Dataset, correction: Correction) -> "Jackknife | None":
+        """Return the jackknife of a model with smooths and clusters, or None for any other."""
+        clusterings = clusters_of_rows(data)
+        if not (data.coefficients.smooths and clusterings):
+            return None
+        fitted = correction.residuals
+        weights = fitted.weights * fitted.variance
+        constant = 1 / np.sqrt(weights.sum())
+        whitened = correction.whitened_columns(slice(None))
+        columns = np.column_stack([np.full(len(weights), constant), whitened])
+        slopes = fitted.weights * correction.remaining_residuals
+        regression = WhitenedRegression(columns, columns * weights[:, None], weights, slopes)
+
+        pulls = [pull_of_clusters(data, regression, clusters) for clusters in clusterings]
+        steps = np.sum([pull.steps for pull in pulls], axis=0)
+        constant_steps = constant * steps[:, 0] + np.sum([pull.offsets for pull in pulls], axis=0)
+        own_pulls = constant_steps + np.vecdot(whitened, steps[:, 1:])
+        residuals = correction.remaining_residuals + fitted.variance * own_pulls
+        return cls(correction, steps[:, 1:] @ correction.whitening.T, constant_steps, residuals)
+
+    def pulls(self, block: CaseBlock, cells: Array) -> Array:
+        """Return the pull on a block's table of cases, whose lines lie in these cells."""
+        n_scenarios, n_levels, n_rows = block.view.shape
+        steps = self.column_steps[block.positions]
+        cell_means = self.correction.cell_means[cells].reshape(n_scenarios, n_levels, -1)
+        at_cell_means = np.einsum("slc,lic->sli", cell_means, steps)
+        constants = (self.constant_steps[block.positions] - at_cell_means).reshape(-1, n_rows)
+        by_row = steps.reshape(n_levels * n_rows, -1)
+        return np.asarray(constants + self.correction.columns.times_by_row(block.view, by_row))
