@@ -25,7 +25,6 @@ CUTS = 2 * (np.sqrt(np.arange(1, 31)) - 1)
 SIGMA = 2.5
 DISPERSION = 2  # the negative binomial's size
 CLUSTER_SD = 0.35  # on the scale of a level
-SHARE_BETWEEN = 0.9  # of the variance of a predictor that lies mostly between clusters
 N_REPLICATE_WEIGHTS = 20
 SHAPES = {
     "sine": lambda x: 0.5 * np.sin(2 * np.pi * x),
@@ -37,20 +36,24 @@ SHAPES = {
 
 
 class Study(NamedTuple):
-    """How a sample is drawn and analysed. `share` is its part of the replicates."""
+    """How a sample is drawn and analysed.
+
+    `between` is the part of the predictors' variance that lies between clusters, and `share` is
+    the study's part of the replicates.
+    """
 
     truth: str
     rows: int
     design: str = "simple"
     clusters: int = 0
-    between: bool = False
+    between: float = 0
     share: float = 1.0
     shape: str = "sine"
     sigma: str | None = None
 
     def __str__(self) -> str:
         clusters = f", {self.clusters} clusters" if self.clusters else ""
-        between = ", between" if self.between else ""
+        between = f", {self.between:.0%} between" if self.between else ""
         shape = "" if self.shape == "sine" else f", {self.shape}"
         sigma = ", sigma=" if self.sigma else ""
         return f"{self.truth}, {self.rows} rows, {self.design}{clusters}{between}{shape}{sigma}"
@@ -63,12 +66,13 @@ def studies_of(truth: str) -> list[Study]:
         Study(truth, 20_000, share=0.3),
         Study(truth, 300, "weights"),
         Study(truth, 2000, "survey", 60),
-        Study(truth, 2000, "survey", 60, between=True),
+        Study(truth, 2000, "survey", 60, between=0.9),
+        Study(truth, 1000, "cluster=", 50, between=1, share=0.5),
         Study(truth, 20_000, "survey", 60, share=0.3),
         Study(truth, 1000, "jackknife", 60, share=0.3),
         Study(truth, 500, "group term", 10, share=0.5),
-        Study(truth, 500, "group term", 10, between=True, share=0.5),
-        Study(truth, 600, "group term and cluster=", 30, between=True, share=0.5),
+        Study(truth, 500, "group term", 10, between=0.9, share=0.5),
+        Study(truth, 600, "group term and cluster=", 30, between=0.9, share=0.5),
     ]
 
 
@@ -107,9 +111,8 @@ def draw_sample(study: Study, level_of: Level, rng: np.random.Generator) -> pd.D
     n = round(study.rows * (2.2 if is_weighted else 1))
     n_clusters = study.clusters or n
     cluster = np.arange(n) % n_clusters
-    share = SHARE_BETWEEN if study.between else 0
-    normals = np.sqrt(share) * rng.normal(size=(n_clusters, 3))[cluster]
-    normals += np.sqrt(1 - share) * rng.normal(size=(n, 3))
+    normals = np.sqrt(study.between) * rng.normal(size=(n_clusters, 3))[cluster]
+    normals += np.sqrt(1 - study.between) * rng.normal(size=(n, 3))
     data = pd.DataFrame(ndtr(normals), columns=["x", "w", "noise"])
     data = data.assign(sex=rng.integers(2, size=n), cluster=cluster)
     level = level_of(data).to_numpy()
@@ -133,7 +136,7 @@ def fit_sample(study: Study, terms: str, data: pd.DataFrame) -> star.Fit:
         is_kept = data[["cluster"]].to_numpy() % N_REPLICATE_WEIGHTS != range(N_REPLICATE_WEIGHTS)
         weights = data[["weight"]].to_numpy() * is_kept / (1 - 1 / N_REPLICATE_WEIGHTS)
         options["replicate_weights"] = star.ReplicateWeights(weights, "jk1")
-    if study.design == "group term and cluster=":
+    if study.design.endswith("cluster="):
         options["cluster"] = "cluster"
     if study.design.startswith("group term"):
         terms += " + (1 | cluster)"
@@ -208,7 +211,7 @@ PARTS = {
         power,
         [Study("STAR", 2000, share=0.2), Study("STAR", 2000, "survey", 60, share=0.2)],
     ),
-    "knots": (knots, [STUDIES[i]._replace(share=0.06) for i in (0, 1, 5, 12, 15)]),
+    "knots": (knots, [STUDIES[i]._replace(share=0.06) for i in (0, 1, 5, 13, 16)]),
 }
 
 
@@ -231,7 +234,7 @@ def main() -> None:
                 has_goal = part in ("validity", "shapes") and name != "warns"
                 judged = f" {verdict(share, *goal)}" if has_goal else ""
                 cells.append(f"{name} {share:.1%}{judged}")
-            print(f"{study!s:<64}x{len(results):<5}{'  '.join(cells)}", flush=True)
+            print(f"{study!s:<68}x{len(results):<5}{'  '.join(cells)}", flush=True)
 
 
 if __name__ == "__main__":
