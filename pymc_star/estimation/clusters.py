@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_star.core.common import TINY, Array
+from pymc_star.core.common import TINY, Array, warn
 from pymc_star.core.linear_algebra import triangular_factor
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.model_matrix import ModelMatrix
@@ -14,6 +14,7 @@ from pymc_star.estimation.groups.nesting import outermost
 # are more than this share of all the clusters.
 FEWEST_CLUSTERS = 10
 SMALL_SHARE_OF_CLUSTERS = 1 / 3
+FEW_PSUS_A_STRATUM = 5  # with which a term for the strata takes a quarter of a variance
 PATTERN_DIGITS = 6  # to which the replicates' factors of one cluster's rows agree
 SCREENING_ROWS = 1000  # enough to rule out nearly all the directions that vary within clusters
 # Sizes of a combination of columns, each of which has the length 1.
@@ -38,7 +39,7 @@ def cluster_counts(data: Dataset) -> tuple[int, int] | None:
     else:
         return None
     n_between = max(
-        _n_dimensions_between(_unpenalised(part.design), clusters) for part in data.parts
+        n_dimensions_between(_unpenalised(part.design), clusters) for part in data.parts
     )
     n_clusters = len(np.unique(clusters))
     if n_clusters < 2:
@@ -52,26 +53,37 @@ def _unpenalised(design: ModelMatrix) -> Array:
     return np.delete(design.values, bends, axis=1) if bends else design.values
 
 
+def warn_of_absorbed_strata(data: Dataset) -> None:
+    """Warn of a model that has a column for each small stratum, and compares the PSUs in them.
+
+    With n PSUs a stratum, the variance by design of such a comparison is (n - 2) / (n - 1) of the
+    true one, which for matched pairs is 0.
+    """
+    design = data.survey_design
+    if not isinstance(design, SurveyDesign):
+        return
+    sizes = design.occupied[design.occupied > 0]
+    if len(sizes) == 1 or np.median(sizes) > FEW_PSUS_A_STRATUM:
+        return
+    for X in (_unpenalised(part.design) for part in data.parts):
+        if X.shape[1] <= len(sizes):
+            continue
+        has_strata = n_dimensions_between(X, design.stratum[design.psu]) == len(sizes)
+        if has_strata and n_dimensions_between(X, design.psu) > len(sizes):
+            warn(
+                "The formula has a column for each stratum, and a term that is constant within "
+                "PSUs. With so few PSUs a stratum, that term's errors are too small, and for pairs "
+                "near 0. Pass the strata as cluster=, and leave out strata=."
+            )
+            return
+
+
 def lies_between(data: Dataset, variables: list[str], clusters: Array) -> bool:
     """Return whether these variables are constant within every cluster."""
     return all(data.variables[name].groupby(clusters).nunique().max() == 1 for name in variables)
 
 
-def leaves_no_spare_cluster(data: Dataset, variable: str) -> bool:
-    """Return whether a variable lies between clusters whose every mean the columns could fit."""
-    matrices = [matrix.values for part in data.parts for matrix in part.model_matrices]
-    for clusters in clusters_of_rows(data):
-        n_clusters = np.count_nonzero(np.bincount(clusters))
-        if n_clusters > 1 + sum(matrix.shape[1] for matrix in matrices):
-            continue
-        X = np.column_stack([np.ones(len(clusters)), *matrices])
-        fits_every_mean = _n_dimensions_between(X, clusters) == n_clusters
-        if fits_every_mean and lies_between(data, [variable], clusters):
-            return True
-    return False
-
-
-def _n_dimensions_between(X: Array, clusters: Array) -> int:
+def n_dimensions_between(X: Array, clusters: Array) -> int:
     """Count the independent combinations of X's columns that are constant within every cluster.
 
     No column need be constant itself: the indicators of all waves add up to an intercept.

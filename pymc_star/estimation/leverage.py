@@ -53,6 +53,11 @@ class Pull(NamedTuple):
     steps: Array  # (rows, columns)
     offsets: Array  # (rows,)
 
+    def deleted_slopes(self, regression: WhitenedRegression) -> Array:
+        """Return each row's slope under the fit without its cluster."""
+        changes = np.vecdot(regression.informed, self.steps) + regression.weights * self.offsets
+        return np.asarray(regression.slopes + changes)
+
 
 def pull_of_clusters(data: Dataset, regression: WhitenedRegression, clusters: Array) -> Pull:
     """Return how far its own cluster pulls the regression, for each of the regression's rows."""

@@ -58,10 +58,8 @@ def score_changes(data: Dataset, fit: PartFit, scores: Scores) -> Iterator[Score
         information = columns.T @ informed + penalty[np.ix_(positions, positions)]
         whitening = np.linalg.inv(np.linalg.cholesky(information)).T
         columns = columns @ whitening
-        informed = informed @ whitening
-        regression = WhitenedRegression(columns, informed, weights, slopes)
-        pull = pull_of_clusters(data, regression, clusters)
-        deleted = slopes + np.vecdot(informed, pull.steps) + weights * pull.offsets
+        regression = WhitenedRegression(columns, informed @ whitening, weights, slopes)
+        deleted = pull_of_clusters(data, regression, clusters).deleted_slopes(regression)
         centre = np.average(columns, axis=0, weights=fit.objective.data.case_weights)
         to_scores = whitening.T @ fit.evaluation.information[positions]
         yield ScoreChange(scale * deleted - slopes, columns, centre, to_scores)

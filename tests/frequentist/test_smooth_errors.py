@@ -59,8 +59,8 @@ def test_with_narrow_cells_the_sandwich_is_the_jackknife_of_penalised_least_squa
     assert_allclose(errors, expected, rtol=0.02)  # since sigma follows too
 
 
-@pytest.mark.parametrize("between", [0.95, 1])
-def test_a_robust_error_is_that_of_correcting_without_each_cluster(between):
+@pytest.mark.parametrize(("between", "is_fixed"), [(0.95, False), (1, False), (0.95, True)])
+def test_a_robust_error_is_that_of_correcting_without_each_cluster(between, is_fixed):
     data = sites(between=between)
     fit = sqrt_model("y ~ s(x) + z + sex", data, cluster="site").fit()
     X = fit._state.data.X
@@ -73,10 +73,10 @@ def test_a_robust_error_is_that_of_correcting_without_each_cluster(between):
         roots = np.sqrt(v * kept)
         delta = np.linalg.lstsq(X * roots[:, None], (data.y - m) / v * roots)[0]
         at_0, at_1 = (np.where(is_sex, sex, X) @ delta for sex in (0, 1))
-        return np.average(m1 + v1 * at_1 - m0 - v0 * at_0, weights=kept)
+        return np.average(m1 + v1 * at_1 - m0 - v0 * at_0, weights=kept | is_fixed)
 
     effects = [effect(data.site.to_numpy() != site) for site in range(14)]
-    ours = fit.effects("sex", robust=True).std_error.item()
+    ours = fit.effects("sex", data=data if is_fixed else None, robust=True).std_error.item()
     assert ours == pytest.approx(np.std(effects) * np.sqrt(13), rel=1e-4)
 
 
@@ -124,20 +124,20 @@ def test_terms_of_strata_have_the_errors_of_the_stratified_jackknife():
     assert_allclose(ours, theirs, rtol=0.07)
 
 
-def test_under_strata_a_cluster_has_the_leverage_that_it_has_beside_their_own_effects():
+@pytest.mark.parametrize("size", [1, 3])
+def test_under_strata_a_cluster_has_the_leverage_that_it_has_beside_their_own_effects(size):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"site": np.repeat(np.arange(12), 3), "y": 0}).assign(
+    data = pd.DataFrame({"site": np.arange(36) // size}).assign(
         stratum=lambda d: d.site // 3, w=rng.uniform(1, 4, 36), y=rng.poisson(3, 36)
     )
     design = {"sampling_weights": "w", "cluster": "site", "strata": "stratum"}
     dataset = sqrt_model("y ~ 1", data, **design).fit()._state.data
     w = data.w.to_numpy()
-    x = rng.normal(size=12)[data.site]
+    x = rng.normal(size=36)[data.site]
     x -= np.average(x, weights=w)
     columns = np.column_stack([np.ones(36) / np.sqrt(w.sum()), x / np.sqrt(w @ x**2)])
     regression = WhitenedRegression(columns, columns * w[:, None], w, w)
     pull = pull_of_clusters(dataset, regression, data.site.to_numpy())
-    own_pulls = np.vecdot(columns, pull.steps) + pull.offsets  # h / (1 - h) of residuals of 1
 
     def spread_within_strata(weights):
         means = np.bincount(data.stratum, weights * x) / np.bincount(data.stratum, weights)
@@ -146,7 +146,7 @@ def test_under_strata_a_cluster_has_the_leverage_that_it_has_beside_their_own_ef
     for rows in data.groupby("site").indices.values():
         lost = spread_within_strata(w) - spread_within_strata(w * ~data.index.isin(rows))
         left = (1 - w[rows].sum() / w.sum()) * (1 - lost / (w @ x**2))
-        assert_allclose(own_pulls[rows], 1 / left - 1)
+        assert_allclose(pull.deleted_slopes(regression)[rows], w[rows] / left)
 
 
 @any_misfit
@@ -172,10 +172,38 @@ def test_a_subpopulation_in_few_clusters_has_the_errors_of_refitting():
 def test_a_robust_curve_through_every_cluster_has_no_error(terms, options):
     data = sites(10, between=1)
     fit = sqrt_model(f"y ~ {terms} + sex", data, **options).fit()
-    with pytest.warns(UserWarning, match="a column for each of them") as caught:
+    with pytest.warns(UserWarning, match="for each of which the model has a column") as caught:
         table = fit.effects(["x", "sex"], robust=True)
     assert table.std_error.isna().tolist() == [True, False]
     assert "sex" not in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore:.*only a few of the clusters")
+def test_only_what_rests_on_clusters_that_are_fitted_exactly_lacks_an_error():
+    data = sites(36, 20, between=1).assign(arm=lambda d: np.where(d.site < 6, "few", "many"))
+    fit = sqrt_model("y ~ s(x, k=6, by=arm)", data, cluster="site").fit()
+    x = data.x[data.arm == "few"].mean()
+    with pytest.warns(UserWarning, match="for each of which"):
+        curves = fit.margins({"x": x, "arm": ["few", "many"]}, robust=True)
+    assert curves.std_error.isna().tolist() == [True, False]
+
+    fit = sqrt_model("y ~ C(site) + sex + sex:z", data, cluster="site").fit()
+    with pytest.warns(UserWarning, match="for each of which"):
+        assert np.isnan(fit.margins(data=data, robust=True).std_error.item())
+    for options in ({"at": {"z": 0.5}}, {"data": data}):
+        assert fit.effects("sex", robust=True, **options).std_error.item() > 0.1
+    assert fit.margins({"sex": 1}, robust=True).std_error.item() > 0.1
+
+
+@pytest.mark.parametrize("curve", ["s(x)", "x"])
+def test_matched_pairs_as_strata_warn_and_as_clusters_have_the_error_of_their_differences(curve):
+    data = sites(30, 20, height=0, between=0).assign(pair=lambda d: d.site // 2)
+    formula = f"y ~ {curve} + arm + C(pair)"
+    with pytest.warns(UserWarning, match="Pass the strata as cluster="):
+        sqrt_model(formula, data, strata="pair", cluster="site").fit()
+    effect = sqrt_model(formula, data, cluster="pair").fit().effects("arm", robust=True)
+    means = data.groupby(["pair", "arm"]).y.mean().unstack()
+    assert effect.std_error.item() == pytest.approx((means[1] - means[0]).sem(), rel=0.05)
 
 
 def test_the_bends_of_a_smooth_between_groups_cost_no_degrees_of_freedom():
@@ -200,10 +228,13 @@ def test_a_smooth_in_sigma_has_the_errors_of_refitting_too():
     data["y"] = np.floor(5000 + 100 * spread * (data.latent - 2)).astype(int)
     options = {"transformation": "identity", "sigma": "~ s(x) + arm", "sampling_weights": "w"}
     by_cluster, refitted = (
-        star.Regression("y ~ 1", data, **design, **options).fit().bse.filter(like="sigma~")
+        star.Regression("y ~ 1", data, **design, **options).fit()
         for design in ({"cluster": "site"}, {"replicate_weights": without_each_site(data)})
     )
-    assert by_cluster["sigma~arm"] == pytest.approx(refitted["sigma~arm"], rel=0.07)
+    assert by_cluster.bse["sigma~arm"] == pytest.approx(refitted.bse["sigma~arm"], rel=0.07)
+    row = by_cluster._state.parameters.layout["sigma"]
+    ours, theirs = (np.linalg.norm(fit._state.cov_factor[row]) for fit in (by_cluster, refitted))
+    assert ours == pytest.approx(theirs, rel=0.07)
 
 
 @pytest.mark.parametrize("options", [{}, {"at_least": 5}, {"by": "arm"}])

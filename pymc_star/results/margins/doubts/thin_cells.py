@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_star.core.common import Array, listing, warn
-from pymc_star.estimation.clusters import cells_in_few_clusters, leaves_no_spare_cluster
+from pymc_star.estimation.clusters import cells_in_few_clusters
+from pymc_star.results.margins.doubts.exact_clusters import rests_on_exact_clusters
 from pymc_star.results.margins.plan import Comparison
 from pymc_star.results.margins.robust.averages import RobustAverages
 from pymc_star.results.margins.robust.cells import CorrectionCells, fitted_column
@@ -50,13 +51,13 @@ def flag_thin_cells(quantity: RobustAverages, table: pd.DataFrame) -> Array:
             "is too small, and with one it is NaN. To compare the clusters themselves, make them a "
             "plain term of the formula, in place of cluster= or a group term."
         )
-    is_saturated = _lacks_spare_clusters(quantity) & ~in_few_clusters
+    is_saturated = rests_on_exact_clusters(quantity) & ~in_one_cluster
     if is_saturated.any():
         warn(
-            f"With robust=True, {_name_rows(quantity, is_saturated)} compares clusters or groups, "
-            "and the model has a column for each of them. No residual is left to tell how they "
-            "differ, so the error is NaN. Use fewer terms or knots, as in s(x, k=4), or leave "
-            "robust= out of a model with smooths."
+            f"With robust=True, {_name_rows(quantity, is_saturated)} rests on clusters or groups "
+            "for each of which the model has a column. No residual is left to tell how they "
+            "differ, so the error is NaN. Give them fewer columns, as s(x, k=4) or a group term "
+            "does, or leave robust= out of a model with smooths."
         )
     return np.asarray(is_blank | is_saturated)
 
@@ -85,16 +86,6 @@ def _rests_on_few_clusters(quantity: RobustAverages) -> tuple[Array, Array]:
         in_one.append(_rests_on(comparison, cells, np.append(has_one, False)))
         in_few.append(_rests_on(comparison, cells, np.append(has_few, False)))
     return np.concatenate(in_one), np.concatenate(in_few)
-
-
-def _lacks_spare_clusters(quantity: RobustAverages) -> Array:
-    """Return which rows set a variable between clusters that the correction fits exactly."""
-    is_saturated = [np.empty(0, dtype=bool)]
-    for comparison in quantity.plan.comparisons:
-        names = [name for name in comparison.set_values if name in quantity.data.variables]
-        sets_one = any(leaves_no_spare_cluster(quantity.data, name) for name in names)
-        is_saturated.append(np.full(comparison.weights.shape[0], sets_one))
-    return np.concatenate(is_saturated)
 
 
 def _rests_on_a_thin_cell(quantity: RobustAverages) -> Array:

@@ -28,7 +28,7 @@ class Jackknife(NamedTuple):
     constant_steps : array of shape (rows,)
         The pull on a constant.
     residuals : array of shape (rows,)
-        Each row's t - m*, with that pull taken out of m*.
+        Each row's t - m*, with that pull taken out of m*. It is 0 for a row without weight.
     """
 
     correction: Correction
@@ -53,8 +53,8 @@ class Jackknife(NamedTuple):
         pulls = [pull_of_clusters(data, regression, clusters) for clusters in clusterings]
         steps = np.sum([pull.steps for pull in pulls], axis=0)
         constant_steps = constant * steps[:, 0] + np.sum([pull.offsets for pull in pulls], axis=0)
-        own_pulls = constant_steps + np.vecdot(whitened, steps[:, 1:])
-        residuals = correction.remaining_residuals + fitted.variance * own_pulls
+        changes = sum(pull.deleted_slopes(regression) - slopes for pull in pulls)
+        residuals = (slopes + changes) / np.where(fitted.weights > 0, fitted.weights, 1)
         return cls(correction, steps[:, 1:] @ correction.whitening.T, constant_steps, residuals)
 
     def pulls(self, block: CaseBlock, cells: Array) -> Array:
