@@ -4,8 +4,8 @@ A row's influence value is the inverse information times its score. An estimate'
 total of these values over the rows, so its variance is that of a total, by whatever design drew the
 rows. docs/method/inference.md, "Influence values", has the formulas.
 
-No matrix with a row for each row of the data is ever made. Such values are passed as `Values`:
-functions from some rows to their values.
+Outside the jackknife of smooths, no matrix with a row for each row of the data is made. Such values
+are passed as `Values`: functions from some rows to their values.
 """
 
 from collections.abc import Sequence
@@ -160,7 +160,7 @@ class Influence:
 
     @cached_property
     def for_averages(self) -> "Influence":
-        """The same for averages over the fitted rows, whose common level leverage does not hide.
+        """The influence behind averages over the fitted rows, whose level leverage cannot hide.
 
         What a cluster's residuals lose by its pull, its rows' distances from the average gain.
         """

@@ -11,10 +11,10 @@ from pymc_star.core.common import Array
 from pymc_star.data.dataset import Dataset
 from pymc_star.estimation.clusters import clusters_of_rows, n_dimensions_between
 from pymc_star.estimation.derivatives import weighted_totals
+from pymc_star.estimation.leverage import LEAST_LEFT
 from pymc_star.results.margins.robust.averages import RobustAverages
 from pymc_star.results.margins.robust.correction import DEPENDENT
 
-EXACT_LEVERAGE = 1 - 1e-8
 NOTABLE_SHARE = 0.2  # of a value's variance under independence, which its sandwich would miss
 
 
@@ -36,6 +36,7 @@ def _may_have_exact_clusters(data: Dataset, clusters: Array) -> bool:
 
 
 def _rests_on(quantity: RobustAverages, clusters: Array) -> Array:
+    """Return which rows of the table rest on exactly fitted clusters of this one clustering."""
     ones = np.ones(len(clusters))
     X = np.column_stack([ones, quantity.columns.of_rows(slice(None))])
     eigenvalues, eigenvectors = np.linalg.eigh(X.T @ X)
@@ -45,7 +46,7 @@ def _rests_on(quantity: RobustAverages, clusters: Array) -> Array:
     # The whitened indicator of a cluster has the length 1 if the columns hold all of it.
     sizes = np.bincount(clusters)
     indicators = weighted_totals(X, 1 / np.sqrt(sizes[clusters]), clusters, len(sizes)) @ whitening
-    exact = indicators[np.vecdot(indicators, indicators) > EXACT_LEVERAGE]
+    exact = indicators[np.vecdot(indicators, indicators) > 1 - LEAST_LEFT]
     if not len(exact):
         return np.zeros(len(quantity.rows), dtype=bool)
 

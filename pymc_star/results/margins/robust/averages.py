@@ -138,12 +138,15 @@ class RobustAverages(Quantity):
         predictor = Predictor(self.plan, draw, self.n_cases)
         shares = self.plan.population.shares_under(weights)
         corrections: dict[object, Correction] = {}
+        jackknives: dict[object, Jackknife | None] = {}
         keeps_rows = for_errors and self.plan.population.is_fitted
         for batch, cells, _ in self.batches:
             if cells.key not in corrections:
                 corrections[cells.key] = Correction.of(residuals, self.columns, cells.of_rows)
+                if for_errors:
+                    jackknives[cells.key] = Jackknife.of(self.data, corrections[cells.key])
             correction = corrections[cells.key]
-            jackknife = Jackknife.of(self.data, correction) if for_errors else None
+            jackknife = jackknives.get(cells.key)
             yield _correct_batch(
                 batch, cells, correction, predictor, shares, jackknife, keeps_rows=keeps_rows
             )

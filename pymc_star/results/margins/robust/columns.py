@@ -95,7 +95,7 @@ class Columns:
         return np.asarray(sum(products) - self.centre @ of_x)
 
     def times_by_row(self, view: ScenarioView, coefficients: Array) -> Array:
-        """Return the same with a line of coefficients for each of the view's rows."""
+        """Return u times the coefficients, of which each of the view's rows has its own line."""
         of_x = coefficients @ self.recoding.T
         products = (view.linear_by_row(key, of_matrix) for key, of_matrix in self._by_matrix(of_x))
         return np.asarray(sum(products) - view.as_cases(of_x @ self.centre))

@@ -4,9 +4,8 @@ import numpy as np
 
 from pymc_star.core.common import Array
 from pymc_star.data.dataset import Dataset
+from pymc_star.estimation.leverage import LEAST_LEFT
 from pymc_star.results.margins.robust.correction import Correction, Sensitivity
-
-LEAST_LEFT = 1e-8  # of 1 less a leverage, so that a row which is fitted exactly keeps its 0
 
 
 def residuals_for_variance(data: Dataset, correction: Correction) -> Array:
