@@ -9,6 +9,7 @@ from pymc_star.data.dataset import Dataset
 from pymc_star.data.model_matrix import ModelMatrix
 from pymc_star.data.survey_design import Replicates, SurveyDesign
 from pymc_star.estimation.groups.nesting import outermost
+from pymc_star.survey.totals import stratum_factors
 
 # A cell in fewer clusters has far fewer degrees of freedom than its interval is given, unless they
 # are more than this share of all the clusters.
@@ -78,6 +79,46 @@ def warn_of_absorbed_strata(data: Dataset) -> None:
             return
 
 
+def warn_of_dominant_clusters(data: Dataset) -> None:
+    """Warn if a few clusters, or a few rows, have most of the weight.
+
+    They pull an estimate toward themselves, so their residuals hide most of its error.
+    """
+    weights = _varying_weights(data)
+    clusterings = _clusterings(data)
+    units = "clusters or groups" if clusterings else "rows"
+    for totals in [np.bincount(clusters, weights) for clusters in clusterings] or [weights]:
+        n_units = np.count_nonzero(totals)
+        if not n_units:
+            continue
+        shares = totals / totals.sum()
+        n_effective = 1 / (shares @ shares)  # Kish's
+        if _are_few(n_effective, n_units):
+            warn(
+                f"One of the {n_units:,} {units} has {shares.max():.0%} of the weight, and together "
+                f"they count as {n_effective:.1f} equal ones. Errors that come from how they differ "
+                "may be far too small. Analyse the largest on their own, or trim extreme weights."
+            )
+            return
+
+
+def _varying_weights(data: Dataset) -> Array:
+    """Return each row's weight, or 0 for a row that the design takes with certainty."""
+    design = data.survey_design
+    weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+    if isinstance(design, Replicates):
+        return np.asarray(weights * (np.ptp(design.weights, axis=0) > 0))
+    if isinstance(design, SurveyDesign):
+        factors = np.add(*stratum_factors(design, np.bincount(design.stratum)))
+        return np.asarray(weights * (factors > 0)[design.stratum[design.psu]])
+    return weights
+
+
+def _are_few(n_clusters: Array, n_all: int) -> Array:
+    """Return whether so many clusters are few, both in number and as a share of all."""
+    return (n_clusters < FEWEST_CLUSTERS) & (n_clusters <= SMALL_SHARE_OF_CLUSTERS * n_all)
+
+
 def lies_between(data: Dataset, variables: list[str], clusters: Array) -> bool:
     """Return whether these variables are constant within every cluster."""
     return all(data.variables[name].groupby(clusters).nunique().max() == 1 for name in variables)
@@ -115,9 +156,8 @@ def cells_in_few_clusters(
     for clusters in _clusterings(data):
         pairs = pd.unique(clusters[rows] * n_cells + cells)
         n_in_cell = np.bincount(pairs % n_cells, minlength=n_cells)
-        is_small_share = n_in_cell <= SMALL_SHARE_OF_CLUSTERS * len(pd.unique(clusters))
         in_one |= n_in_cell == 1
-        in_few |= (n_in_cell < FEWEST_CLUSTERS) & is_small_share
+        in_few |= _are_few(n_in_cell, len(pd.unique(clusters)))
     return in_one, in_one | in_few
 
 

@@ -13,7 +13,7 @@ from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.survey_design import Replicates
 from pymc_star.estimation import em, newton
-from pymc_star.estimation.clusters import warn_of_absorbed_strata
+from pymc_star.estimation.clusters import warn_of_absorbed_strata, warn_of_dominant_clusters
 from pymc_star.estimation.few_groups_working_model import few_groups_correction
 from pymc_star.estimation.fitting import PartFit, estimate
 from pymc_star.estimation.groups.maximum import warn_of_propagation_bias
@@ -135,6 +135,8 @@ def _whole_fit(
     for part in part_fits:
         warn_of_propagation_bias(part.objective, part.point)
     warn_of_absorbed_strata(data)
+    if data.is_pseudo:
+        warn_of_dominant_clusters(data)
 
     influence = Influence(data, [PartInfluence(part) for part in part_fits])
     replicates = []

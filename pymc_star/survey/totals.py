@@ -87,7 +87,7 @@ def design_variance(values: Values, design: SurveyDesign, *, diagonal: bool = Fa
     taken in one pass, as sum t^2 - (sum t)^2 / n.
     """
     n_psus = np.bincount(design.stratum)
-    within_factor, lonely_factor = _stratum_factors(design, n_psus)
+    within_factor, lonely_factor = stratum_factors(design, n_psus)
 
     squares: Array | float = 0.0
     stratum_totals = None
@@ -106,7 +106,7 @@ def design_variance(values: Values, design: SurveyDesign, *, diagonal: bool = Fa
     return np.asarray(squares - centring + lonely)
 
 
-def _stratum_factors(design: SurveyDesign, n_psus: Array) -> tuple[Array, Array]:
+def stratum_factors(design: SurveyDesign, n_psus: Array) -> tuple[Array, Array]:
     """Return what multiplies each stratum's squares about its own mean, and about the grand mean.
 
     The second is 0, apart from the strata with one PSU under `lonely_psu="adjust"`.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_star.core.common import Array, listing, warn
-from pymc_star.estimation.clusters import cells_in_few_clusters
+from pymc_star.estimation.clusters import cells_in_few_clusters, warn_of_dominant_clusters
 from pymc_star.results.margins.doubts.exact_clusters import rests_on_exact_clusters
 from pymc_star.results.margins.plan import Comparison
 from pymc_star.results.margins.robust.averages import RobustAverages
@@ -25,6 +25,9 @@ def flag_thin_cells(quantity: RobustAverages, table: pd.DataFrame) -> Array:
             f"The fitted rows have no column {listing(unknown)}, so robust=True cannot correct "
             "each of its levels on its own. Use a fit, not yet saved, to a table that has it."
         )
+
+    if quantity.data.groupings and not quantity.data.is_pseudo:  # or else `fit` has warned
+        warn_of_dominant_clusters(quantity.data)
 
     in_one_cluster, in_few_clusters = _rests_on_few_clusters(quantity)
     has_no_estimate = table["estimate"].isna().to_numpy()
