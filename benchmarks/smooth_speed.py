@@ -15,6 +15,7 @@ from benchmarks.timing import Lines, best, line, peak_gb, r_has
 
 SMOOTHS = "y ~ s(a) + s(b) + s(c) + sex"
 FIXED = "y ~ " + " + ".join(f"cr({x}, df=9, constraints='center')" for x in "abc") + " + sex"
+DESIGN = {"sampling_weights": "weight", "cluster": "psu", "strata": "stratum"}
 MGCV = """
 suppressMessages(library(mgcv))
 d <- read.csv(commandArgs(TRUE))
@@ -36,11 +37,13 @@ def survey(n: int) -> pd.DataFrame:
     sex = rng.integers(2, size=n)
     z = np.sin(2 * np.pi * a) + 4 * (b - 0.5) ** 2 + c + sex / 2 + 2.5 * rng.normal(size=n)
     y = np.minimum(np.maximum(1 + z / 2, 0) ** 2, 30).astype(int)
-    return pd.DataFrame({"y": y, "a": a, "b": b, "c": c, "sex": sex})
+    psu = np.arange(n) % 200
+    design = {"weight": rng.uniform(1, 4, n), "psu": psu, "stratum": psu // 2}
+    return pd.DataFrame({"y": y, "a": a, "b": b, "c": c, "sex": sex, **design})
 
 
-def fit(formula: str, data: pd.DataFrame) -> star.Fit:
-    return star.Regression(formula, data, y_max=30).fit()
+def fit(formula: str, data: pd.DataFrame, **design: str) -> star.Fit:
+    return star.Regression(formula, data, y_max=30, **design).fit()
 
 
 def time_mgcv(data: pd.DataFrame, ours: star.Fit) -> dict[str, float]:
@@ -66,15 +69,17 @@ def time_mgcv(data: pd.DataFrame, ours: star.Fit) -> dict[str, float]:
 
 def smooths(_: pd.DataFrame) -> Lines:
     data = survey(100_000)
-    works = [partial(fit, SMOOTHS, data), partial(fit, SMOOTHS, survey(1_000_000))]
-    with threadpool_limits(1):
-        ours, large, fixed = best(
-            *works, partial(fit, FIXED, data), rounds=4, clock=time.process_time
-        )
-        memory, large_memory = map(peak_gb, works)
-    yield line("Three smooths, 100,000 rows", ours, fixed, "fixed splines", 3)
-    yield line("The same, 1,000,000 rows: time", large, ours, "100,000 rows", 12)
-    yield line("The same, 1,000,000 rows: GB", large_memory, memory, "100,000 rows", 12)
+    large_data = survey(1_000_000)
+    for label, design in (("Three smooths under a design", DESIGN), ("Three smooths", {})):
+        works = [partial(fit, SMOOTHS, rows, **design) for rows in (data, large_data)]
+        with threadpool_limits(1):
+            ours, large, fixed = best(
+                *works, partial(fit, FIXED, data, **design), rounds=4, clock=time.process_time
+            )
+            memory, large_memory = map(peak_gb, works)
+        yield line(f"{label}, 100,000 rows", ours, fixed, "fixed splines", 3)
+        yield line("The same, 1,000,000 rows: time", large, ours, "100,000 rows", 12)
+        yield line("The same, 1,000,000 rows: GB", large_memory, memory, "100,000 rows", 12)
     if not r_has("mgcv"):
         yield "R's mgcv package is not installed, so gam and bam are not timed."
         return

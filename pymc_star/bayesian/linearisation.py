@@ -43,7 +43,7 @@ class LinearisedRows:
         self.blocks = blocks
         self.effects = effects
         self.tally = tally(data.y, data.weights)
-        self.weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+        self.weights = data.case_weights_or_ones
 
         mean = {block: draws.mean(axis=0) for block, draws in blocks.items()}
         mean["sigma"] = np.exp(np.log(blocks["sigma"]).mean())

@@ -247,6 +247,11 @@ class Dataset:
         return None if self.weighting == "precision" else self.weights
 
     @property
+    def case_weights_or_ones(self) -> Array:
+        """The `case_weights`, or 1 for each row if there are none."""
+        return np.ones(len(self.y)) if self.case_weights is None else self.case_weights
+
+    @property
     def precision(self) -> Array | None:
         """The precision weights, if the weights are of that kind."""
         return self.weights if self.weighting == "precision" else None

@@ -177,7 +177,7 @@ def _flag_few_clusters(data: Dataset, subgroups: Subgroups) -> Array:
 
 def _shares(data: Dataset, members: sparse.csr_array) -> sparse.csr_array:
     """Return each row's share of the weight of each subgroup."""
-    weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+    weights = data.case_weights_or_ones
     return sparse.csr_array(members * weights[:, None] * (1 / (weights @ members)))
 
 
@@ -255,7 +255,7 @@ def _fitted_by_draws(means: _SubgroupMeans, state: ModelState) -> _Fitted:
         return _Fitted(by_row, None)
 
     deviations = weight * (by_draw - np.mean(by_draw, axis=0))
-    weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+    weights = data.case_weights_or_ones
 
     def influence(chosen: Array) -> Array:
         of_chosen = state.spread(data.rows.take(chosen)).predictive

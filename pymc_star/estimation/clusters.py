@@ -95,9 +95,10 @@ def warn_of_dominant_clusters(data: Dataset) -> None:
         n_effective = 1 / (shares @ shares)  # Kish's
         if _are_few(n_effective, n_units):
             warn(
-                f"One of the {n_units:,} {units} has {shares.max():.0%} of the weight, and together "
-                f"they count as {n_effective:.1f} equal ones. Errors that come from how they differ "
-                "may be far too small. Analyse the largest on their own, or trim extreme weights."
+                f"One of the {n_units:,} {units} has {shares.max():.0%} of the weight, and "
+                f"together they count as {n_effective:.1f} equal ones. Errors that come from how "
+                "they differ may be far too small. Analyse the largest apart from the rest, or "
+                "trim extreme weights."
             )
             return
 
@@ -105,7 +106,7 @@ def warn_of_dominant_clusters(data: Dataset) -> None:
 def _varying_weights(data: Dataset) -> Array:
     """Return each row's weight, or 0 for a row that the design takes with certainty."""
     design = data.survey_design
-    weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+    weights = data.case_weights_or_ones
     if isinstance(design, Replicates):
         return np.asarray(weights * (np.ptp(design.weights, axis=0) > 0))
     if isinstance(design, SurveyDesign):

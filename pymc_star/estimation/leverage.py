@@ -43,6 +43,11 @@ class WhitenedRegression(NamedTuple):
     weights: Array
     slopes: Array
 
+    def shifted(self, shifts: Array) -> "WhitenedRegression":
+        """Return the regression with these values added to its columns."""
+        informed = self.informed + self.weights[:, None] * shifts
+        return self._replace(columns=self.columns + shifts, informed=informed)
+
 
 class Pull(NamedTuple):
     """For each row, the fit less the fit without that row's cluster.
@@ -64,13 +69,10 @@ def pull_of_clusters(data: Dataset, regression: WhitenedRegression, clusters: Ar
     design = data.survey_design
     if not isinstance(design, SurveyDesign) or design.n_strata == 1:
         return Pull(_steps(regression, clusters)[clusters], np.zeros(len(clusters)))
-    shifts = _shifts_within_strata(regression, clusters, design.stratum)[clusters]
-    shifted = regression._replace(
-        columns=regression.columns + shifts,
-        informed=regression.informed + regression.weights[:, None] * shifts,
-    )
-    steps = _steps(shifted, clusters)[clusters]
-    return Pull(steps, np.vecdot(shifts, steps))
+    shifts = _shifts_within_strata(regression, clusters, design.stratum)
+    steps = _steps(regression.shifted(shifts[clusters]), clusters)
+    offsets = np.vecdot(shifts[: len(steps)], steps)  # the last PSUs may have no rows
+    return Pull(steps[clusters], offsets[clusters])
 
 
 def _steps(regression: WhitenedRegression, clusters: Array) -> Array:

@@ -53,14 +53,16 @@ def score_changes(data: Dataset, fit: PartFit, scores: Scores) -> Iterator[Score
     (clusters,) = clusters_of_rows(data) or [np.arange(len(data.y))]
     scale = jackknife_scale(data)
     clusters = clusters[data.members(fit.objective.data)]
+    case_weights = fit.objective.data.case_weights_or_ones
     penalty = fit.objective.penalty(fit.point).information
     for positions, columns, informed, weights, slopes in _predictors(fit, scores):
         information = columns.T @ informed + penalty[np.ix_(positions, positions)]
         whitening = np.linalg.inv(np.linalg.cholesky(information)).T
         columns = columns @ whitening
-        regression = WhitenedRegression(columns, informed @ whitening, weights, slopes)
+        informed = informed @ whitening
+        regression = WhitenedRegression(columns, informed, weights, slopes)
         deleted = pull_of_clusters(data, regression, clusters).deleted_slopes(regression)
-        centre = np.average(columns, axis=0, weights=fit.objective.data.case_weights)
+        centre = case_weights @ columns / case_weights.sum()
         to_scores = whitening.T @ fit.evaluation.information[positions]
         yield ScoreChange(scale * deleted - slopes, columns, centre, to_scores)
 
@@ -79,9 +81,8 @@ def _predictors(fit: PartFit, scores: Scores) -> Iterator[_Predictor]:
     """Yield the latent mean of a part, and then log sigma if that has predictors."""
     objective = fit.objective
     data = objective.data
-    X = data.X @ objective.basis.matrix
-    weights = np.ones(len(X)) if data.case_weights is None else data.case_weights
-    with_ones = np.column_stack([np.ones(len(X)), X])
+    weights = data.case_weights_or_ones
+    with_ones = np.column_stack([np.ones(len(weights)), data.X @ objective.basis.matrix])
     if isinstance(objective, GroupObjective):
         informed = objective.working_precision(fit.point)(with_ones)
         informed *= objective.typical_sd(fit.point) ** 2
@@ -92,7 +93,8 @@ def _predictors(fit: PartFit, scores: Scores) -> Iterator[_Predictor]:
         information = block.cell.information(widths=False).shift_shift
         informed = with_ones * (weights * block.inverse_sd_ratio**2 * information)[:, None]
     positions = objective.layout.positions("beta")
-    yield _Predictor(positions, X, informed[:, 1:], informed[:, 0], -scores.cell_scores.shift)
+    slopes = -scores.cell_scores.shift
+    yield _Predictor(positions, with_ones[:, 1:], informed[:, 1:], informed[:, 0], slopes)
 
     W = scores.sigma_design
     if W is None:

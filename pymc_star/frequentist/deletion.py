@@ -10,6 +10,7 @@ from pymc_star.estimation.fitting import PartFit
 from pymc_star.estimation.groups.base import GroupObjective
 from pymc_star.estimation.groups.covariance import sparse_matrix
 from pymc_star.estimation.groups.nesting import is_nested, largest, outermost
+from pymc_star.estimation.leverage import LEAST_LEFT
 from pymc_star.estimation.sandwich import PartInfluence, in_whole
 from pymc_star.estimation.scores import Scores
 from pymc_star.frequentist.state import FitState
@@ -17,7 +18,6 @@ from pymc_star.survey.totals import Values, unit_totals
 
 BLOCK = 8192  # rows at a time
 LEAST_INFORMATION = 1e-12  # about a row's latent mean: a cell that is certain has none
-LEAST_LEFT = 1e-8  # of a direction's information, once a row that holds all of it is gone
 
 
 def deletions(state: FitState) -> pd.DataFrame:

@@ -38,7 +38,7 @@ def _mean_note(state: FitState) -> str | None:
     data = state.data
     if data.groupings or data.y_upper is not None or not state.converged:
         return None
-    weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+    weights = data.case_weights_or_ones
     shares = weights / weights.sum()
     residuals = data.y - count_distribution(data, data.rows, state.draw(0)).rough_mean()
     observed = float(shares @ data.y)

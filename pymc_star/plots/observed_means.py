@@ -32,7 +32,7 @@ def observed_means(data: Dataset, curves: Curves, *, required: bool) -> Array | 
     elif is_unknown(target, data, thresholds).any():
         return None
     values = target.observed(data.y, thresholds)
-    weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+    weights = data.case_weights_or_ones
     if target.positive:
         weights = weights * (data.y > 0)
 

@@ -268,6 +268,36 @@ def test_a_variance_that_a_wiggly_start_took_up_grows_again(table):
     assert smooth.effects("x").std_error.item() < 5 * straight.effects("x").std_error.item()
 
 
+@pytest.mark.parametrize("table", range(3, 7))
+def test_with_narrow_cells_and_groups_the_smoothness_is_that_of_generalised_least_squares(table):
+    data = sites(10, 50, height=0.4, site_sd=0.3, seed=table)
+    data["y"] = np.floor(5000 + 100 * data.latent).astype(int)
+    fit = star.Regression("y ~ s(x) + (1 | site)", data, transformation="identity").fit()
+    X = fit._state.data.X
+    (smooth,) = fit._state.smoothing.smooths
+    is_bend = np.isin(range(X.shape[1]), smooth.bends)
+    same_site = data[["site"]].to_numpy() == data.site.to_numpy()
+    covariance = fit.sigma**2 * np.eye(len(X)) + fit.group_sd.estimate.item() ** 2 * same_site
+    weighted = np.linalg.solve(covariance, X)
+    information = X.T @ weighted
+    score = (data.y - data.y.mean()) @ weighted
+
+    def penalised(log_precision):
+        return information + np.diag(np.exp(log_precision) * is_bend)
+
+    def minus_twice_log_evidence(log_precision):
+        A = penalised(log_precision)
+        fit_term = score @ np.linalg.solve(A, score)
+        return np.linalg.slogdet(A)[1] - is_bend.sum() * log_precision - fit_term
+
+    def effective_df(log_precision):
+        return np.trace(np.linalg.solve(penalised(log_precision), information)) - 1
+
+    best = min(np.arange(-25, 0, 0.01), key=minus_twice_log_evidence)
+    edf = fit.coef_table(method="wald").edf["s(x)"]
+    assert edf == pytest.approx(effective_df(best), abs=0.02)
+
+
 def test_a_replicate_leaves_a_variance_of_zero():
     rows = sites(1, 30)
     data = pd.concat([rows.assign(site=site) for site in range(12)], ignore_index=True)

@@ -232,7 +232,7 @@ def _fitted_weights(data: Dataset, weights: object) -> Array:
             "weights= names a column of data=, and goes only with it. Pass the table as data=. "
             "The fitted rows are averaged with the fit's own sampling or frequency weights."
         )
-    return np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+    return data.case_weights_or_ones
 
 
 def _members(

@@ -130,7 +130,7 @@ class Residuals:
             evaluator = TargetEvaluator(data, draw, fixed_target, len(rows))
             predicted[members] = evaluator.values(RowView(rows))
         if weights is None:
-            weights = np.ones(len(data.y)) if data.case_weights is None else data.case_weights
+            weights = data.case_weights_or_ones
         if target.positive:
             weights = weights * (data.y > 0)
         observed = target.observed(data.y, thresholds)
