@@ -151,9 +151,13 @@ def _collinearity_remedy(columns: list[str]) -> str:
     for column in reversed(columns):
         smooth, is_line, _ = column.partition(f"[{LINE}]")
         if is_line:
+            repeated = f"The smooth {smooth} has a straight line of its own"
+            if "by=" not in smooth:
+                return f"{repeated}, so remove the term that repeats it."
             return (
-                f"The smooth {smooth} has a straight line of its own, so remove the term that "
-                "repeats it. With by=, each level also needs two distinct values."
+                f"{repeated} for each level. Either a term repeats it, and must go. Or a level has "
+                "only one value, as the unexposed have of a dose: then leave out by=, or multiply "
+                "a smooth by a 0/1 number for each of the other levels."
             )
         spline = _SPLINE_COLUMN.search(column)
         if spline and "constraints" not in column:

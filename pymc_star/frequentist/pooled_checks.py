@@ -10,6 +10,7 @@ from pymc_star.frequentist.state import FitState
 from pymc_star.results.facts import data_facts
 
 COMPARED_COUNTS = np.arange(1.0, 100)  # at which two given transformations must agree
+KNOTS_ADVICE = " Give s() a k= no larger than its variable's fewest distinct values in any table."
 UNIMPUTED_ADVICE = "Leave out the table that was not imputed, which is often numbered 0."
 
 
@@ -35,8 +36,17 @@ def _check_one_model(fits: Sequence[FitState]) -> None:
                     f"Fits 1 and {number} are of different models: they differ in {name} "
                     f"({first[name]!r:.200} against {value!r:.200}). Fit the same model to each "
                     "imputed table, with the same options and the same order of each category's "
-                    "levels."
+                    f"levels.{KNOTS_ADVICE if _differ_in_knots(fits[0], fit) else ''}"
                 )
+
+
+def _differ_in_knots(first: FitState, second: FitState) -> bool:
+    """Return whether a smooth that both fits have differs in its number of knots."""
+    n_bends = {smooth.label: len(smooth.bends) for smooth in first.data.coefficients.smooths}
+    smooths = second.data.coefficients.smooths
+    return any(
+        n_bends.get(smooth.label, len(smooth.bends)) != len(smooth.bends) for smooth in smooths
+    )
 
 
 def _features(fit: FitState) -> dict[str, object]:

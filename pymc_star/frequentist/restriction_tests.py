@@ -94,6 +94,7 @@ class RestrictionTester:
 
         statistic = sum(profiler.statistic(share) for profiler, share in self._by_part(restriction))
         if self.method == "profile":
+            statistic /= self._overstatement(restriction.rows, self._gaps(restriction))
             return self._likelihood_ratio_test(restriction, statistic)
         return rao_scott_test(
             statistic,
@@ -112,9 +113,23 @@ class RestrictionTester:
             )
             critical_t = float(critical_value(level, correction.df))
             root = math.sqrt(correction.likelihood_ratio(critical_t**2))
+        root *= math.sqrt(self._overstatement(contrast, np.ones(1)))
         ((profiler, within_part),) = self._by_part(Restriction(contrast, np.zeros(1)))
         position = int(within_part.rows.argmax())
         return profiler.limit(position, -root), profiler.limit(position, root)
+
+    def _overstatement(self, contrasts: Array, gaps: Array) -> float:
+        """Return the factor by which a statistic of these gaps is too large for holding penalties.
+
+        It is Wald's statistic under known penalties, over that which allows for their choice.
+        """
+        state = self.state
+        if state.smoothing is None or not gaps.any():
+            return 1.0
+        rows = state.parameters.layout.coefficients
+        if_known = contrasts @ state.cov_factor[rows]
+        if_chosen = np.hstack([if_known, contrasts @ state.choice_error[rows]])
+        return wald_statistic(gaps, if_known) / wald_statistic(gaps, if_chosen)
 
     def _gaps(self, restriction: Restriction) -> Array:
         """Return by how much the estimate misses each equation."""

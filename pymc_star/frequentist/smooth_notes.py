@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from pymc_star.core.common import Array
+from pymc_star.data.coefficients import PREFIXES
 from pymc_star.estimation.clusters import lies_between
 from pymc_star.estimation.sandwich import PartInfluence
 from pymc_star.frequentist.state import FitState
@@ -55,12 +56,12 @@ def _knot_notes(state: FitState) -> list[str]:
     n_counts_coefficients = len(data.submodels[0].coefficients.columns)
     notes = []
     for smooth, design_effect in zip(smoothing.smooths, smoothing.design_effects, strict=True):
-        if len(smooth.variables) != 1 or not data.is_numeric(smooth.variables[0]):
-            continue
         is_in_hurdle = smooth.bends[0] >= n_counts_coefficients
         influence = state.influence.parts[is_in_hurdle]
         members = data.members(influence.fit.objective.data)
-        x = data.variables[smooth.variables[0]].to_numpy()[members]
+        block = data.coefficients.blocks[smooth.bends[0]]
+        factor = smooth.term.removeprefix(PREFIXES[block])
+        x = data.coefficient_designs[block].encoder.values(factor, data.variables).places[members]
         statistic, n_bands = _pattern(influence, smooth.label, x)
         df_left = n_bands - smoothing.effective_df[smooth.positions].sum()
         clustering = max(design_effect / data.kish, 1)
@@ -68,7 +69,7 @@ def _knot_notes(state: FitState) -> list[str]:
         if n_bands > k and chdtrc(df_left, statistic / clustering) < SIGNIFICANCE:
             notes.append(
                 f"k = {k} is too small for {smooth.label}: the residuals still rise and fall with "
-                f"{smooth.variables[0]}. Try k={2 * k}, or a further term for any jump."
+                f"{' and '.join(smooth.variables)}. Try k={2 * k}, or a further term for any jump."
             )
     return notes
 

@@ -287,12 +287,12 @@ class FitState(ModelState):
             extra[layout.coefficients] = self.few_groups.extra_cov_factor
             cov_factor = np.hstack([cov_factor, extra])
         if self.smoothing is not None:  # the model's covariance has the bias under known penalties
-            allowance = self._smoothing_error if self.data.is_pseudo else self._choice_error
+            allowance = self._smoothing_error if self.data.is_pseudo else self.choice_error
             cov_factor = np.hstack([cov_factor, self._with_anchors(allowance, layout)])
         return cov_factor
 
     @cached_property
-    def _choice_error(self) -> Array:
+    def choice_error(self) -> Array:
         """A factor of the squared error that is added by not knowing the smooths' penalties."""
         assert self.smoothing is not None
         return self.smoothing.choice_factor(self.parameters.coefficients)
@@ -301,7 +301,7 @@ class FitState(ModelState):
     def _smoothing_error(self) -> Array:
         """A factor of that and of the mean square of smoothing's bias, which a sandwich lacks."""
         assert self.smoothing is not None
-        return np.hstack([self.smoothing.bias_factor(), self._choice_error])
+        return np.hstack([self.smoothing.bias_factor(), self.choice_error])
 
     def _with_anchors(self, factor: Array, layout: Layout) -> Array:
         """Return a factor with rows of 0 for any anchors that the layout has."""

@@ -269,6 +269,7 @@ def test_awkward_values_get_a_sensible_fit():
     [
         ("x + s(x)", r"s\(x\) has a straight line of its own"),
         ("s(x) + s(x, by=sex)", "has a straight line of its own"),
+        ("s(x * (sex == 'f'), by=sex)", "Or a level has only one value"),
         ("s(x, z)", "smooth of two variables"),
         ("s(x) * sex", r"interaction.*s\(x, by=z\)"),
         ("(s(x) | psu)", "group term"),

@@ -1,5 +1,7 @@
-"""Smooth terms together with imputation, influence and the variables that multiply them."""
+"""Smooth terms together with imputation, influence and the other terms of a model."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -89,3 +91,91 @@ def test_a_pooled_test_of_a_spline_whose_knots_move_gives_a_warning():
 def test_what_a_smooth_cannot_take_is_named(term, message):
     with pytest.raises(ValueError, match=message):
         sqrt_model(f"y ~ {term}", DATA.assign(x=DATA.x.mask(DATA.index == 0, 0)))
+
+
+def bowl_that_confounds(seed, depth=0.3):
+    """Counts with a faint bowl in x. The treatment has no effect, and is likelier at x's ends."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, 1000)
+    treated = 1 * (rng.random(1000) < np.where(abs(x) > 0.55, 0.95, 0.05))
+    latent = 2.5 + depth * x**2 + rng.normal(size=1000)
+    y = np.minimum(np.maximum(latent, 0) ** 2, 30).astype(int)
+    return pd.DataFrame({"y": y, "x": x, "treated": treated, "site": np.arange(1000) % 12})
+
+
+@pytest.mark.parametrize("groups", ["", " + (1 | site)"])
+def test_a_profile_beside_a_smooth_allows_for_the_choice_of_its_penalty(groups):
+    data = bowl_that_confounds(0, depth=0).assign(z=lambda d: np.cos(np.arange(len(d))))
+    fit = sqrt_model("y ~ s(x) + treated + z" + groups, data).fit()
+    line = sqrt_model("y ~ x + treated + z" + groups, data).fit()
+    assert fit.bse["treated"] > 1.2 * line.bse["treated"]
+
+    # With so many rows the likelihood is quadratic, so its ratio is Wald's statistic.
+    columns = ["p_value", "lower", "upper"]
+    profile, wald = (fit.coef_table(method=m).loc["treated", columns] for m in ("profile", "wald"))
+    assert_allclose(profile, wald, rtol=0.02)
+    for hypothesis in (["treated", "z"], "treated = 0.4, z = 0.1"):
+        profile_test, wald_test = (fit.test(hypothesis, method=m) for m in ("profile", "wald"))
+        assert np.log(profile_test.pvalue) == pytest.approx(np.log(wald_test.pvalue), rel=0.03)
+    assert fit.test(f"treated = {profile.upper}").pvalue == pytest.approx(0.05, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("terms", "curve"),
+    [
+        ("s(np.log(x + 0.1))", "s(np.log(x + 0.1))"),
+        ("s(x * z)", "s(x * z)"),
+        ("s(x) + I(x ** 2)", "I(x ** 2)"),
+        ("bs(x, df=4) + I(x > 0.5)", "I(x > 0.5)"),
+    ],
+)
+def test_a_test_of_straightness_names_what_can_still_bend(terms, curve):
+    fit = sqrt_model(f"y ~ {terms}", DATA).fit()
+    with pytest.warns(UserWarning, match="not a test that the model is straight in 'x'") as caught:
+        test = fit.test("x", nonlinear=True)
+    assert f"since {curve!r} can" in str(caught[0].message)
+    assert fit.test(fit.terms[0], nonlinear=True) == test
+
+
+@pytest.mark.parametrize("terms", ["s(center(x) / 10)", "s(x) + x:z", "s(x) + I(x * z)"])
+def test_lines_in_the_variable_leave_a_test_of_straightness_alone(terms):
+    assert sqrt_model(f"y ~ {terms}", DATA).fit().test("x", nonlinear=True).pvalue < 1e-4
+
+
+@pytest.mark.parametrize("term", ["s(day, period=365)", "s(day / 365, period=1)", "s(day % 365)"])
+def test_the_note_on_k_follows_the_place_in_the_cycle(term):
+    rng = np.random.default_rng(0)
+    years = rng.integers(3650, size=3000) / 365
+    for signal, has_note in (
+        (0.7 * np.sin(16 * np.pi * years), True),
+        (0.5 * np.sin(2 * np.pi * years) + years / 10, False),
+    ):
+        y = np.minimum(np.maximum(2.5 + signal + rng.normal(size=3000), 0) ** 2, 30).astype(int)
+        fit = sqrt_model(f"y ~ {term}", pd.DataFrame({"y": y, "day": 365 * years})).fit()
+        assert ("is too small for" in " ".join(str(fit.summary()).split())) == has_note
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_curve_that_is_read_beyond_its_own_levels_rows_warns(robust):
+    data = DATA[(DATA.sex == "m") | (DATA.x < 0.5)]
+    fit = sqrt_model("y ~ s(x, by=sex)", data).fit()
+    women = data.x[data.sex == "f"]
+    message = f"own level of 'sex': 'f' has {women.min():.6g} to {women.max():.6g}. Out"
+    for options in ({"at": {"x": 0.8}}, {"at": {"x": 0.8}, "by": "sex"}, {"at": {"sex": "f"}}):
+        with pytest.warns(UserWarning, match=message):
+            fit.margins(**options, robust=robust)
+    for change in ("sex", {"x": (0.2, 0.8)}):
+        with pytest.warns(UserWarning, match=message):
+            fit.effects(change, robust=robust)
+    fit.margins({"x": 0.8, "sex": "m"}, robust=robust)
+    fit.margins(by="sex", robust=robust)
+    fit.effects("sex", at={"x": 0.3}, robust=robust)
+    fit.effects("x", robust=robust)
+
+
+def test_imputed_tables_with_different_numbers_of_values_need_one_k():
+    tables = [DATA.assign(level=(DATA.x * n).astype(int)) for n in (5, 6)]
+    with pytest.raises(ValueError, match=r"Give s\(\) a k= no larger"):
+        star.pool([sqrt_model("y ~ s(level)", table).fit() for table in tables])
+    pooled = star.pool([sqrt_model("y ~ s(level, k=5)", table).fit() for table in tables])
+    assert 1 < pooled.coef_table().edf["s(level, k=5)"] < 4

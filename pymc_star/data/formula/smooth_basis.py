@@ -22,10 +22,16 @@ DISTINCT_DIGITS = 9  # values that agree to so many digits of their range are on
 WIDEST_GAP = 1000  # times the median gap between knots, beyond which rounding spoils the penalty
 
 
+class SmoothColumns(dict[str, Array]):
+    """A smooth's columns by name. `places` has each row's argument, within any cycle."""
+
+    places: Array
+
+
 @stateful_transform
 def smooth(
     x: Any, *, k: int = DEFAULT_KNOTS, period: float | None = None, _state: Any = None
-) -> dict[str, Array]:
+) -> SmoothColumns:
     """Return the columns by name, each with the mean 0 in the fitted rows."""
     if pd.Series(x).dtype.kind not in "iufb":
         raise ValueError(
@@ -43,7 +49,9 @@ def smooth(
     if "means" not in _state:
         _state["means"] = np.array([column[is_finite].mean() for column in columns.values()])
     means = zip(columns, _state["means"], strict=True)
-    return {name: columns[name] - mean for name, mean in means}
+    centred = SmoothColumns({name: columns[name] - mean for name, mean in means})
+    centred.places = values if period is None else values % period
+    return centred
 
 
 def _choose_knots(values: Array, k: int, period: float | None) -> Array:

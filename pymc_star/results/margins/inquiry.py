@@ -17,6 +17,7 @@ from pymc_star.results.margins.doubts.formula_reliance import (
     warn_of_set_threshold,
 )
 from pymc_star.results.margins.doubts.misfit import warn_of_misfit
+from pymc_star.results.margins.doubts.short_curves import warn_of_short_curves
 from pymc_star.results.margins.doubts.thin_cells import flag_thin_cells
 from pymc_star.results.margins.doubts.unestimated import warn_of_unestimated
 from pymc_star.results.margins.final_maps import RowFunctions
@@ -74,6 +75,7 @@ class Inquiry:
         first = answer.quantities[0]
         estimates = answer.estimates
         fits = self.uncertainty.fits
+        warn_of_short_curves(plan)
         if not isinstance(first, RobustAverages):
             warn_of_unestimated(plan, None)
             if self.request.quantile is None:
