@@ -1,7 +1,8 @@
 """The coverage of smooth curves, the size and power of their tests, and the note on `k`.
 
-python -m benchmarks.smooths [validity|shapes|power|knots] [--replicates N] [--only TEXT]
+python -m benchmarks.smooths [PART ...] [--replicates N] [--only TEXT]
 
+The parts are validity, shapes, confounding, power and knots.
 The goals are that 95% intervals of margins cover 92% to 98% on average along the curve, and that
 5% tests reject at most 7.5% of true hypotheses.
 """
@@ -33,6 +34,7 @@ SHAPES = {
     "peak": lambda x: np.exp(-(((x - 0.4) / 0.14) ** 2)) - 0.25,
     "two faint waves": lambda x: 0.3 * np.sin(4 * np.pi * x),
 }
+BOWLS = {f"bowl {depth}": lambda x, d=depth: 4 * d * (x - 0.5) ** 2 for depth in (0.3, 0.6, 1.5)}
 
 
 class Study(NamedTuple):
@@ -63,7 +65,7 @@ def studies_of(truth: str) -> list[Study]:
     return [
         Study(truth, 300),
         Study(truth, 2000),
-        Study(truth, 20_000, share=0.3),
+        Study(truth, 20_000),
         Study(truth, 300, "weights"),
         Study(truth, 2000, "survey", 60),
         Study(truth, 2000, "survey", 60, between=0.9),
@@ -76,7 +78,7 @@ def studies_of(truth: str) -> list[Study]:
     ]
 
 
-STUDIES = [*studies_of("STAR"), *studies_of("NB"), Study("NB", 20_000, share=0.3, sigma="~ s(x)")]
+STUDIES = [*studies_of("STAR"), *studies_of("NB"), Study("NB", 20_000, sigma="~ s(x)")]
 
 # A level is a row's latent mean in SDs under STAR, and twice its log mean otherwise.
 Level = Callable[[pd.DataFrame], pd.Series]
@@ -84,7 +86,7 @@ Level = Callable[[pd.DataFrame], pd.Series]
 
 def usual_level(data: pd.DataFrame, shape: str = "sine") -> pd.Series:
     """Return a curve in x that is the same for both sexes, and a line in w."""
-    return SHAPES[shape](data["x"]) + 0.4 * (data["w"] - 0.5) + 0.2 * data["sex"]
+    return (SHAPES | BOWLS)[shape](data["x"]) + 0.4 * (data["w"] - 0.5) + 0.2 * data["sex"]
 
 
 def draw_counts(truth: str, level: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -182,7 +184,29 @@ def validity(study: Study, rng: np.random.Generator) -> dict[str, float]:
 
 def shapes(study: Study, rng: np.random.Generator) -> dict[str, float]:
     data = draw_sample(study, partial(usual_level, shape=study.shape), rng)
-    return coverage(study, fit_sample(study, "s(x) + w + sex", data))
+    fit = fit_sample(study, "s(x) + w + sex", data)
+    results = coverage(study, fit)
+    truth = true_curve(study)
+    for name, robust in (("default band", False), ("robust band", True)):
+        band = fit.margins({"x": GRID}, robust=robust, simultaneous=True)
+        results[name] = float(((band["lower"] <= truth) & (truth <= band["upper"])).all())
+    return results
+
+
+def confounding(study: Study, rng: np.random.Generator) -> dict[str, float]:
+    """Test an exposure without effect, 80% of whose variance is the bowl that the counts have."""
+    data = draw_sample(study, partial(usual_level, shape=study.shape), rng)
+    bowl = BOWLS[study.shape](data["x"])
+    data["exposure"] = bowl / bowl.std() + rng.normal(0, 0.5, len(data))
+    terms = {
+        "smooth": "s(x) + s(exposure)",
+        "line": "s(x) + exposure",
+        "line beside cr": "cr(x, df=5, constraints='center') + exposure",
+    }
+    return {
+        name: float(fit_sample(study, f"{term} + w + sex", data).test("exposure").pvalue < 0.05)
+        for name, term in terms.items()
+    }
 
 
 def power(study: Study, rng: np.random.Generator) -> dict[str, float]:
@@ -207,6 +231,11 @@ def knots(study: Study, rng: np.random.Generator) -> dict[str, float]:
 PARTS = {
     "validity": (validity, STUDIES),
     "shapes": (shapes, [Study("STAR", n, shape=shape) for shape in SHAPES for n in (300, 2000)]),
+    "confounding": (
+        confounding,
+        [Study("STAR", 1000, shape=bowl) for bowl in BOWLS]
+        + [Study("NB", 1000, "survey", 60, shape=bowl) for bowl in BOWLS],
+    ),
     "power": (
         power,
         [Study("STAR", 2000, share=0.2), Study("STAR", 2000, "survey", 60, share=0.2)],
@@ -230,8 +259,8 @@ def main() -> None:
             results = repeated(partial(case, study), round(arguments.replicates * study.share))
             cells = []
             for name, share in results.mean().items():
-                goal = COVERAGE_GOAL if name in ("default", "robust") else SIZE_GOAL
-                has_goal = part in ("validity", "shapes") and name != "warns"
+                goal = COVERAGE_GOAL if name.startswith(("default", "robust")) else SIZE_GOAL
+                has_goal = part not in ("power", "knots") and name != "warns"
                 judged = f" {verdict(share, *goal)}" if has_goal else ""
                 cells.append(f"{name} {share:.1%}{judged}")
             print(f"{study!s:<68}x{len(results):<5}{'  '.join(cells)}", flush=True)

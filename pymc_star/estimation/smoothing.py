@@ -5,7 +5,7 @@ around V is the variance of the estimate, and V S V is the mean square of the bi
 adds. V itself is the sum of the two if the model is true (Wood 2017).
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -86,10 +86,9 @@ class Smoothing:
         variances = (self.coefficient_factor**2).sum(axis=1)
         return 1 - self.of_coefficients(self.precisions) * variances
 
-    def bias_factor(self, without: Collection[Smooth] = ()) -> Array:
-        """Return a factor of V S V under the design effects, for all smooths but some."""
-        is_counted = np.array([smooth not in without for smooth in self.smooths])
-        precisions = self.of_coefficients(self.precisions * self.design_effects * is_counted)
+    def bias_factor(self) -> Array:
+        """Return a factor of V S V under the design effects."""
+        precisions = self.of_coefficients(self.precisions * self.design_effects)
         bends = np.flatnonzero(precisions)
         return self.model_cov_factor @ self.coefficient_factor[bends].T * np.sqrt(precisions[bends])
 

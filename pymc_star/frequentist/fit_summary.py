@@ -16,6 +16,7 @@ from pymc_star.results.text import number, p_text
 METHOD_NAMES = {"newton": "Newton's method", "em": "EM", "map": "pm.find_MAP"}
 PERFECT_CORRELATION = 1 - 1e-6
 NEGLIGIBLE_SD = 1e-4  # of the upper limit of its interval
+ROUNDING = 1e-12  # the relative error that a held sigma gets from columns whose mean is nearly 0
 NOTABLY_FEW_DF = 100  # with more, the correction for few groups is too small to mention
 
 
@@ -66,7 +67,8 @@ def _describe_g(state: FitState) -> str:
 
 def _describe_sigma(state: FitState) -> str:
     (error,) = state.errors_of("sigma")
-    detail = f"SE {number(error)}" if error else "held fixed, to set the scale"
+    is_free = error > ROUNDING * state.sigma
+    detail = f"SE {number(error)}" if is_free else "held fixed, to set the scale"
     text = f"{number(state.sigma)} ({detail})"
     if state.data.counts.sigma_design is not None:
         text += " where its predictors are 0"

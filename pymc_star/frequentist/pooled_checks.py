@@ -43,9 +43,9 @@ def _check_one_model(fits: Sequence[FitState]) -> None:
 def _differ_in_knots(first: FitState, second: FitState) -> bool:
     """Return whether a smooth that both fits have differs in its number of knots."""
     n_bends = {smooth.label: len(smooth.bends) for smooth in first.data.coefficients.smooths}
-    smooths = second.data.coefficients.smooths
     return any(
-        n_bends.get(smooth.label, len(smooth.bends)) != len(smooth.bends) for smooth in smooths
+        smooth.label in n_bends and len(smooth.bends) != n_bends[smooth.label]
+        for smooth in second.data.coefficients.smooths
     )
 
 

@@ -31,6 +31,7 @@ from pymc_star.results.wald import TestResult, check_design_df
 
 METHOD = "score"
 FREE_SHARE = 1 / 3  # of a smooth's bends, the best informed, which P shrinks by less than half
+LIGHT_PENALTY = 0.01  # of an untested smooth's largest information: the most penalty that it keeps
 LEAST_PENALTY = 1e-9  # of the largest information, below which an eigenvalue is rounding error
 
 
@@ -107,7 +108,7 @@ def shrunk_gaps(state: SmoothFit, restriction: Restriction) -> ShrunkGaps:
     smoothing = state.smoothing
     assert smoothing is not None
     smooths = restricted_smooths(smoothing.smooths, restriction)
-    contrasts, to_score = _without_penalty(state, restriction, smooths)
+    contrasts, to_score, bias_factor = _without_penalty(state, restriction, smooths)
     metric = contrasts.with_prior(_fixed_penalty(contrasts, restriction, smooths)).information
 
     df_denom = state.sandwich_df
@@ -115,8 +116,8 @@ def shrunk_gaps(state: SmoothFit, restriction: Restriction) -> ShrunkGaps:
         if df_denom is None:  # under weights alone, few rows may carry the variance
             is_tested = [smooth in smooths for smooth in smoothing.smooths]
             df_denom = float(state.data.nobs / smoothing.design_effects[is_tested].mean())
-        with_bias = [state.cov_factor, smoothing.bias_factor(without=smooths)]
-        score_factor = to_score @ np.hstack(with_bias)[smoothing.layout.coefficients]
+        by_design = to_score @ state.cov_factor[smoothing.layout.coefficients]
+        score_factor = np.hstack([by_design, bias_factor])
     else:
         score_factor = square_root(contrasts.information)
     if state.few_groups is not None and not state.data.is_pseudo:
@@ -136,32 +137,51 @@ def shrunk_gaps(state: SmoothFit, restriction: Restriction) -> ShrunkGaps:
     )
 
 
-def _without_penalty(
-    state: SmoothFit, restriction: Restriction, smooths: list[Smooth]
-) -> tuple[Quadratic, Array]:
-    """Return u and I, and the matrix that takes a change in the coefficients to one in u."""
+class _Scores(NamedTuple):
+    """What a fit says of the restricted contrasts, without their own penalty."""
+
+    contrasts: Quadratic  # u and I
+    to_score: Array  # what takes a change in the coefficients to one in u
+    bias_factor: Array  # of the mean square of what the other smooths' penalties add to u
+
+
+def _without_penalty(state: SmoothFit, restriction: Restriction, smooths: list[Smooth]) -> _Scores:
+    """Return the scores with no penalty on these smooths, and only a light one on others."""
     smoothing = state.smoothing
     assert smoothing is not None
-    is_involved = np.asarray(restriction.rows.any(axis=0))
-    is_involved[[bend for smooth in smooths for bend in smooth.bends]] = True
+    precisions = smoothing.of_coefficients(smoothing.precisions)
+    is_involved = restriction.rows.any(axis=0) | (precisions > 0)
 
     # Each coefficient is taken in units of its own error, so that none is lost in rounding.
     factor = smoothing.coefficient_factor[is_involved]
     units = np.linalg.norm(factor, axis=1)
     penalised = np.linalg.inv(factor @ factor.T / np.outer(units, units))
     to_score = penalised @ (np.eye(len(is_involved))[is_involved] / units[:, None])
-    precisions = smoothing.of_coefficients(smoothing.precisions)[is_involved] * units**2
     involved = Quadratic(to_score @ state.parameters.coefficients, penalised).with_prior(
-        -precisions
+        -precisions[is_involved] * units**2
     )
 
-    contrasts, steps = involved.profiled(
+    # Another curve that was taken for a line would leave its bend to the tested ones.
+    information = involved.information / np.outer(units, units)
+    kept = np.zeros(len(smoothing.smooths))
+    for j, smooth in enumerate(smoothing.smooths):
+        if smooth not in smooths:
+            own = np.isin(np.flatnonzero(is_involved), smooth.bends)
+            largest = np.linalg.eigvalsh(information[np.ix_(own, own)])[-1]
+            chosen = smoothing.precisions[j]
+            kept[j] = np.clip(LIGHT_PENALTY * largest, LEAST_PENALTY * chosen, chosen)
+
+    def in_units(of_smooths: Array) -> Array:
+        return np.asarray(smoothing.of_coefficients(of_smooths)[is_involved] * units**2)
+
+    contrasts, steps = involved.with_prior(in_units(kept)).profiled(
         *split_directions(restriction.rows[:, is_involved] * units)
     )
     root = square_root(contrasts.information, np.diag(steps.T @ penalised @ steps))
     information = root @ root.T
     score = contrasts.score - information @ restriction.values
-    return Quadratic(score, information), steps.T @ to_score
+    bias_factor = steps.T * np.sqrt(in_units(kept * smoothing.design_effects))
+    return _Scores(Quadratic(score, information), steps.T @ to_score, bias_factor)
 
 
 def _fixed_penalty(contrasts: Quadratic, restriction: Restriction, smooths: list[Smooth]) -> Array:

@@ -79,6 +79,8 @@ def _stays_curved(data: Dataset, encoder: Encoder, factor: str) -> bool:
         return False
     if encoder.is_categorical(factor):
         return True
+    if not data.is_numeric(variable):  # a date has no line of its own to compare with
+        return False
     values = encoder.values(factor, _grid(data, variable))
     if is_smooth:
         values = values.get(LINE, GRID)  # a cycle has no line

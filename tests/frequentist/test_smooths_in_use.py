@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pymc_star as star
 from tests.frequentist.test_smooths import DATA
@@ -142,6 +143,19 @@ def test_lines_in_the_variable_leave_a_test_of_straightness_alone(terms):
     assert sqrt_model(f"y ~ {terms}", DATA).fit().test("x", nonlinear=True).pvalue < 1e-4
 
 
+def test_a_smooth_of_a_dates_days_has_the_test_of_those_days():
+    data = DATA.assign(days=(300 * DATA.x).round())
+    data["date"] = pd.Timestamp("2021-01-01") + pd.to_timedelta(data.days, "D")
+    of_date = sqrt_model("y ~ s(date.dt.day_of_year)", data).fit().test("date", nonlinear=True)
+    of_days = sqrt_model("y ~ s(days)", data).fit().test("days", nonlinear=True)
+    assert of_date.statistic == pytest.approx(of_days.statistic)
+
+
+def test_a_sigma_that_joint_holds_is_not_given_an_error_of_rounding():
+    fit = star.Regression("y ~ z", DATA, y_max=30, transformation="joint", sigma="~ s(x)").fit()
+    assert "held fixed, to set the scale" in str(fit.summary())
+
+
 @pytest.mark.parametrize("term", ["s(day, period=365)", "s(day / 365, period=1)", "s(day % 365)"])
 def test_the_note_on_k_follows_the_place_in_the_cycle(term):
     rng = np.random.default_rng(0)
@@ -179,3 +193,27 @@ def test_imputed_tables_with_different_numbers_of_values_need_one_k():
         star.pool([sqrt_model("y ~ s(level)", table).fit() for table in tables])
     pooled = star.pool([sqrt_model("y ~ s(level, k=5)", table).fit() for table in tables])
     assert 1 < pooled.coef_table().edf["s(level, k=5)"] < 4
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_a_curve_that_was_taken_for_a_line_is_freed_while_another_is_tested(is_weighted):
+    """With one bend, u and I are those of a regression on the other's columns, lightly ridged."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 4000)
+    z = x + rng.normal(0, 0.05, 4000)
+    y = np.floor(5000 + 100 * (0.15 * z**2 + rng.normal(size=4000))).astype(int)
+    data = pd.DataFrame({"y": y, "x": x, "z": z, "w": 1.0})
+    options = {"transformation": "identity", "sampling_weights": "w" if is_weighted else None}
+    fit = star.Regression("y ~ s(x, k=3) + s(z, k=3)", data, **options).fit()
+    table = fit.coef_table(method="wald")
+    other, tested = table.edf.dropna().sort_values().index
+    assert table.edf[other] < 1.01
+
+    X = pd.DataFrame(fit._state.data.X, columns=fit.params.index)
+    bend = X.pop(f"{tested}[bend1]")
+    others_bend = X[f"{other}[bend1]"]
+    ridge = np.diag((X.columns == others_bend.name) * 0.01 * (others_bend @ others_bend))
+    left = bend - X @ np.linalg.solve(X.T @ X + ridge, X.T @ bend)
+    statistic = (left @ (y - y.mean())) ** 2 / (left @ bend) / fit.sigma**2
+    pvalue = fit.test(tested, nonlinear=True).pvalue
+    assert stats.chi2.isf(pvalue, 1) == pytest.approx(statistic, rel=0.05)
