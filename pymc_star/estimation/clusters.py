@@ -88,7 +88,7 @@ def warn_of_dominant_clusters(data: Dataset) -> None:
     clusterings = _clusterings(data)
     units = "clusters or groups" if clusterings else "rows"
     for totals in [np.bincount(clusters, weights) for clusters in clusterings] or [weights]:
-        n_units = np.count_nonzero(totals)
+        n_units = int(np.count_nonzero(totals))
         if not n_units:
             continue
         shares = totals / totals.sum()

@@ -13,7 +13,7 @@ from pymc_star.results.margins.plan import Comparison, Plan
 def warn_of_short_curves(plan: Plan) -> None:
     """Warn for each smooth that is split by levels, if some lack the rows that are asked for."""
     for x, by in _split_variables(plan.population.data):
-        short = {}
+        short: dict[object, str] = {}
         for comparison in plan.comparisons:
             short |= _short_levels(plan, comparison, x, by)
         if short:
