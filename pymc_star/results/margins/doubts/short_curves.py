@@ -26,6 +26,8 @@ def warn_of_short_curves(plan: Plan) -> None:
 
 def _split_variables(data: Dataset) -> list[tuple[str, str]]:
     """Return each number that has a curve for each level of a column, with that column."""
+    if not any(encoder.smooths for encoder in data.encoders.values()):
+        return []  # as for a hand-written model, which has no coefficients
     coefficients = data.coefficients
     n_curves = Counter(smooth.term for smooth in coefficients.smooths if smooth.line)
     pairs = set()
