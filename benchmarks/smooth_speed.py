@@ -70,18 +70,21 @@ def time_mgcv(data: pd.DataFrame, ours: star.Fit) -> dict[str, float]:
 def smooths(_: pd.DataFrame) -> Lines:
     data = survey(100_000)
     large_data = survey(1_000_000)
-    for label, design in (("Three smooths under a design", DESIGN), ("Three smooths", {})):
+    our_seconds = {}
+    for label, design in (("Three smooths", {}), ("Three smooths under a design", DESIGN)):
         works = [partial(fit, SMOOTHS, rows, **design) for rows in (data, large_data)]
         with threadpool_limits(1):
             ours, large, fixed = best(
                 *works, partial(fit, FIXED, data, **design), rounds=4, clock=time.process_time
             )
             memory, large_memory = map(peak_gb, works)
+        our_seconds[label] = ours
         yield line(f"{label}, 100,000 rows", ours, fixed, "fixed splines", 3)
         yield line("The same, 1,000,000 rows: time", large, ours, "100,000 rows", 12)
         yield line("The same, 1,000,000 rows: GB", large_memory, memory, "100,000 rows", 12)
     if not r_has("mgcv"):
         yield "R's mgcv package is not installed, so gam and bam are not timed."
         return
+    ours = our_seconds["Three smooths"]
     for name, seconds in time_mgcv(data, fit(SMOOTHS, data)).items():
         yield line("Three smooths, 100,000 rows", ours, seconds, f"mgcv's {name}", 1 / 10)

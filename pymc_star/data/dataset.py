@@ -159,6 +159,11 @@ class Dataset:
         return self.hurdle is not None
 
     @property
+    def has_smooths(self) -> bool:
+        """Whether any formula has a term `s()`. A hand-written model has none."""
+        return any(encoder.smooths for encoder in self.encoders.values())
+
+    @property
     def least_count(self) -> float:
         """The smallest count of the STAR part."""
         return 1.0 if self.has_hurdle else self.y_min

@@ -108,8 +108,8 @@ class OrdinalProbit:
                 observed_cell[rows] = np.searchsorted(starts, data.y[rows], side="right")
                 cuts = np.asarray(g(position(starts, stretch)))
                 scales.append(_Scale(cuts, _interpolation(np.asarray(g(free_starts)), cuts)))
-        weights = ones if data.case_weights is None else data.case_weights
         sd = distribution.sigma * ones
+        weights = data.case_weights_or_ones
         return cls(scales, scale_of_row, distribution.mu, sd, observed_cell, weights)
 
     @property

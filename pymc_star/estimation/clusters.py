@@ -85,9 +85,12 @@ def warn_of_dominant_clusters(data: Dataset) -> None:
     They pull an estimate toward themselves, so their residuals hide most of its error.
     """
     weights = _varying_weights(data)
-    clusterings = _clusterings(data)
-    units = "clusters or groups" if clusterings else "rows"
-    for totals in [np.bincount(clusters, weights) for clusters in clusterings] or [weights]:
+    units = "clusters or groups"
+    totals_by_clustering = [np.bincount(clusters, weights) for clusters in _clusterings(data)]
+    if not totals_by_clustering:
+        units = "rows"
+        totals_by_clustering = [weights]
+    for totals in totals_by_clustering:
         n_units = int(np.count_nonzero(totals))
         if not n_units:
             continue

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pymc_star.core.common import Array, chunks, listing, warn
+from pymc_star.core.linear_algebra import whitening_matrix
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.groups import Grouping
 from pymc_star.estimation.basis import orthonormalise
@@ -236,8 +237,5 @@ def _whitening(information: Array) -> Array:
     """
     size = np.sqrt(np.maximum(np.diag(information), 0))
     size = np.maximum(size, NEGLIGIBLE_SHARE * size.max())
-    eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(size, size))
-    is_informed = eigenvalues > NEGLIGIBLE_SHARE * eigenvalues[-1]
-    return np.asarray(
-        eigenvectors[:, is_informed] / np.sqrt(eigenvalues[is_informed]) / size[:, None]
-    )
+    whitening = whitening_matrix(information / np.outer(size, size), NEGLIGIBLE_SHARE)
+    return np.asarray(whitening / size[:, None])

@@ -150,7 +150,7 @@ class Influence:
         """The influence behind a sandwich, which in a model with smooths is the jackknife's."""
         data = self.data
         is_sandwich = data.is_pseudo and not isinstance(data.survey_design, Replicates)
-        if not (is_sandwich and data.coefficients.smooths):
+        if not (is_sandwich and data.has_smooths):
             return self
         parts = [
             replace(part, score_changes=list(score_changes(data, part.fit, part.scores)))

@@ -48,7 +48,7 @@ class Smoothing:
     @classmethod
     def of(cls, data: Dataset, part_fits: Sequence[PartFit]) -> "Smoothing | None":
         """Return the penalties of these parts, or None for a model without smooths."""
-        if not data.coefficients.smooths:
+        if not data.has_smooths:
             return None
         precisions: list[float] = []
         design_effects: list[float] = []

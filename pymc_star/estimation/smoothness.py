@@ -37,7 +37,7 @@ def with_first_strengths(objective: Objective) -> Objective:
 
 def _first_strengths(objective: Objective) -> dict[str, float]:
     data = objective.data
-    if not data.coefficients.smooths:
+    if not data.has_smooths:
         return {}
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
     designs = [design.values for design in data.coefficient_designs.values()]

@@ -65,7 +65,7 @@ def _check_method(data: Dataset, method: str) -> None:
     check_choice("method", method, ("newton", "em", "map"))
     if method == "em" and data.counts.sigma_design is not None:
         raise ValueError("method='em' does not go with sigma=. Use method='newton', the default.")
-    if method != "newton" and data.coefficients.smooths:
+    if method != "newton" and data.has_smooths:
         raise ValueError(
             f"method={method!r} does not go with smooths such as s(x), whose penalty it cannot "
             "choose. Use method='newton', the default."

@@ -7,6 +7,8 @@ from scipy.special import chdtrc
 
 from pymc_star.core.common import Array
 from pymc_star.data.coefficients import PREFIXES
+from pymc_star.data.dataset import Dataset
+from pymc_star.data.smooths import Smooth
 from pymc_star.estimation.clusters import lies_between
 from pymc_star.estimation.sandwich import PartInfluence
 from pymc_star.frequentist.state import FitState
@@ -54,15 +56,15 @@ def _knot_notes(state: FitState) -> list[str]:
     assert smoothing is not None
     data = state.data
     n_counts_coefficients = len(data.submodels[0].coefficients.columns)
+    places: dict[str, Array] = {}  # by term, since the curves of its levels share them
     notes = []
     for smooth, design_effect in zip(smoothing.smooths, smoothing.design_effects, strict=True):
         is_in_hurdle = smooth.bends[0] >= n_counts_coefficients
         influence = state.influence.parts[is_in_hurdle]
         members = data.members(influence.fit.objective.data)
-        block = data.coefficients.blocks[smooth.bends[0]]
-        factor = smooth.term.removeprefix(PREFIXES[block])
-        x = data.coefficient_designs[block].encoder.values(factor, data.variables).places[members]
-        statistic, n_bands = _pattern(influence, smooth.label, x)
+        if smooth.term not in places:
+            places[smooth.term] = _places(data, smooth)
+        statistic, n_bands = _pattern(influence, smooth.label, places[smooth.term][members])
         df_left = n_bands - smoothing.effective_df[smooth.positions].sum()
         clustering = max(design_effect / data.kish, 1)
         k = len(smooth.bends) + 2
@@ -72,6 +74,13 @@ def _knot_notes(state: FitState) -> list[str]:
                 f"{' and '.join(smooth.variables)}. Try k={2 * k}, or a further term for any jump."
             )
     return notes
+
+
+def _places(data: Dataset, smooth: Smooth) -> Array:
+    """Return each row's argument of a smooth, within any cycle."""
+    block = data.coefficients.blocks[smooth.bends[0]]
+    factor = smooth.term.removeprefix(PREFIXES[block])
+    return np.asarray(data.coefficient_designs[block].encoder.values(factor, data.variables).places)
 
 
 def _pattern(influence: PartInfluence, label: str, x: Array) -> tuple[float, int]:

@@ -161,15 +161,9 @@ def _without_penalty(state: SmoothFit, restriction: Restriction, smooths: list[S
         -precisions[is_involved] * units**2
     )
 
-    # Another curve that was taken for a line would leave its bend to the tested ones.
     information = involved.information / np.outer(units, units)
-    kept = np.zeros(len(smoothing.smooths))
-    for j, smooth in enumerate(smoothing.smooths):
-        if smooth not in smooths:
-            own = np.isin(np.flatnonzero(is_involved), smooth.bends)
-            largest = np.linalg.eigvalsh(information[np.ix_(own, own)])[-1]
-            chosen = smoothing.precisions[j]
-            kept[j] = np.clip(LIGHT_PENALTY * largest, LEAST_PENALTY * chosen, chosen)
+    light = _light_precisions(smoothing, information, np.flatnonzero(is_involved))
+    kept = np.where([smooth in smooths for smooth in smoothing.smooths], 0.0, light)
 
     def in_units(of_smooths: Array) -> Array:
         return np.asarray(smoothing.of_coefficients(of_smooths)[is_involved] * units**2)
@@ -182,6 +176,20 @@ def _without_penalty(state: SmoothFit, restriction: Restriction, smooths: list[S
     score = contrasts.score - information @ restriction.values
     bias_factor = steps.T * np.sqrt(in_units(kept * smoothing.design_effects))
     return _Scores(Quadratic(score, information), steps.T @ to_score, bias_factor)
+
+
+def _light_precisions(smoothing: Smoothing, information: Array, positions: Array) -> Array:
+    """Return the penalty that each smooth keeps while something else is tested.
+
+    A curve that was taken for a line would leave its bend to the tested terms. `information` is
+    that of the coefficients at these `positions`, without any penalty.
+    """
+    largest = []
+    for smooth in smoothing.smooths:
+        is_own = np.isin(positions, smooth.bends)
+        largest.append(np.linalg.eigvalsh(information[np.ix_(is_own, is_own)])[-1])
+    chosen = smoothing.precisions
+    return np.asarray(np.clip(LIGHT_PENALTY * np.array(largest), LEAST_PENALTY * chosen, chosen))
 
 
 def _fixed_penalty(contrasts: Quadratic, restriction: Restriction, smooths: list[Smooth]) -> Array:

@@ -54,13 +54,13 @@ def read_restriction(
 
 def _warn_of_curves_left(data: Dataset, name: str) -> None:
     """Warn if the model can still bend in a named variable once its splines are straight."""
-    curves = [
-        PREFIXES[block] + factor
-        for block, design in data.coefficient_designs.items()
-        for factor in dict.fromkeys(chain(*design.encoder.factors.values()))
-        if name in design.encoder.factor_uses(factor)
-        and _stays_curved(data, design.encoder, factor)
-    ]
+    curves = []
+    for block, design in data.coefficient_designs.items():
+        encoder = design.encoder
+        distinct_factors = dict.fromkeys(chain(*encoder.factors.values()))
+        for factor in distinct_factors:
+            if name in encoder.factor_uses(factor) and _stays_curved(data, encoder, factor):
+                curves.append(PREFIXES[block] + factor)
     if curves:
         warn(
             f"This is not a test that the model is straight in {name!r}, since {listing(curves)} "

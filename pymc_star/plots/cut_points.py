@@ -98,8 +98,7 @@ def _histogram(data: Dataset) -> tuple[Array, Array, Array]:
     starts, ends = np.ceil(position(np.array([data.y, last + 1]), stretch))
     starts = np.where(data.bounds.is_open_below(data.y), data.y, starts)
     ends = np.minimum(ends, data.y_max + 1)
-    weights = 1 if data.case_weights is None else data.case_weights
-    density = weights / (ends - starts)
+    density = data.case_weights_or_ones / (ends - starts)
     edges, places = np.unique(np.append(starts, ends), return_inverse=True)
     heights = np.cumsum(np.bincount(places, np.append(density, -density)))
     is_used = np.cumsum(np.bincount(places, np.repeat([1, -1], len(starts)))) > 0

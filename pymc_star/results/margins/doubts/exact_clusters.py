@@ -8,6 +8,7 @@ This depends on the predictors alone, so it is judged by ordinary least squares.
 import numpy as np
 
 from pymc_star.core.common import Array
+from pymc_star.core.linear_algebra import whitening_matrix
 from pymc_star.data.dataset import Dataset
 from pymc_star.estimation.clusters import clusters_of_rows, n_dimensions_between
 from pymc_star.estimation.derivatives import weighted_totals
@@ -39,9 +40,7 @@ def _rests_on(quantity: RobustAverages, clusters: Array) -> Array:
     """Return which rows of the table rest on exactly fitted clusters of this one clustering."""
     ones = np.ones(len(clusters))
     X = np.column_stack([ones, quantity.columns.of_rows(slice(None))])
-    eigenvalues, eigenvectors = np.linalg.eigh(X.T @ X)
-    is_independent = eigenvalues > DEPENDENT * eigenvalues[-1]
-    whitening = eigenvectors[:, is_independent] / np.sqrt(eigenvalues[is_independent])
+    whitening = whitening_matrix(X.T @ X, DEPENDENT)
 
     # The whitened indicator of a cluster has the length 1 if the columns hold all of it.
     sizes = np.bincount(clusters)

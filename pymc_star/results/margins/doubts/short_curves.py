@@ -3,8 +3,9 @@
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
-from pymc_star.core.common import warn
+from pymc_star.core.common import Array, warn
 from pymc_star.data.dataset import Dataset
 from pymc_star.results.margins.doubts.formula_reliance import BEYOND_THE_DATA, FEW_ROWS
 from pymc_star.results.margins.plan import Comparison, Plan
@@ -12,50 +13,55 @@ from pymc_star.results.margins.plan import Comparison, Plan
 
 def warn_of_short_curves(plan: Plan) -> None:
     """Warn for each smooth that is split by levels, if some lack the rows that are asked for."""
-    for x, by in _split_variables(plan.population.data):
-        short: dict[object, str] = {}
+    data = plan.population.data
+    if not (data.has_smooths and data.has_rows):
+        return
+    for x, by in _split_variables(data):
+        ranges = data.variables.groupby(by, observed=True)[x].agg(["min", "max"])
+        is_short = np.zeros(len(ranges), dtype=bool)
         for comparison in plan.comparisons:
-            short |= _short_levels(plan, comparison, x, by)
-        if short:
-            ranges = "; ".join(f"{level!r} has {extent}" for level, extent in short.items())
+            is_short |= _reads_beyond(plan, comparison, ranges, x, by)
+        if is_short.any():
+            extents = "; ".join(
+                f"{level!r} has {low:.6g} to {high:.6g}"
+                for level, low, high in ranges[is_short].itertuples()
+            )
             warn(
-                f"A curve in {x!r} is read beyond the rows of its own level of {by!r}: {ranges}. "
+                f"A curve in {x!r} is read beyond the rows of its own level of {by!r}: {extents}. "
                 f"Out there the estimate rests on the formula alone. Set {x!r} within that range."
             )
 
 
 def _split_variables(data: Dataset) -> list[tuple[str, str]]:
     """Return each number that has a curve for each level of a column, with that column."""
-    if not any(encoder.smooths for encoder in data.encoders.values()):
-        return []  # as for a hand-written model, which has no coefficients
     coefficients = data.coefficients
     n_curves = Counter(smooth.term for smooth in coefficients.smooths if smooth.line)
     pairs = set()
     for term, n in n_curves.items():
         variables = coefficients.variables[term]
-        if data.has_rows and n > 1 and len(variables) == 2:
+        if n > 1 and len(variables) == 2:
             x, by = variables
             if data.is_numeric(x) and data.variables[by].nunique() == n:
                 pairs.add((x, by))
     return sorted(pairs)
 
 
-def _short_levels(plan: Plan, comparison: Comparison, x: str, by: str) -> dict[object, str]:
-    """Return the range of x in each level whose curve this comparison reads outside it."""
+def _reads_beyond(
+    plan: Plan, comparison: Comparison, ranges: pd.DataFrame, x: str, by: str
+) -> Array:
+    """Return which levels' curves this comparison reads outside their `ranges` of x."""
     values = comparison.set_values.get(x)
     levels = comparison.set_values.get(by)
     if values is None and levels is None:
-        return {}
+        return np.zeros(len(ranges), dtype=bool)
     rows = plan.population.variables
     numbers = np.array(values or rows[x].quantile([FEW_ROWS, 1 - FEW_ROWS]), dtype=float)
-    fitted = plan.population.data.variables
-    slack = BEYOND_THE_DATA * (fitted[x].max() - fitted[x].min())
+    lowest = ranges["min"].min()
+    highest = ranges["max"].max()
     # Values beyond all the rows are not peculiar to a level.
-    numbers = np.clip(numbers, fitted[x].min(), fitted[x].max())
-    ranges = fitted.groupby(by, observed=True)[x].agg(["min", "max"])
-    ranges = ranges[ranges.index.isin(levels or rows[by])]
-    return {
-        level: f"{low:.6g} to {high:.6g}"
-        for level, low, high in ranges.itertuples()
-        if numbers.min() < low - slack or numbers.max() > high + slack
-    }
+    numbers = np.clip(numbers, lowest, highest)
+    slack = BEYOND_THE_DATA * (highest - lowest)
+    starts_late = ranges["min"] > numbers.min() + slack
+    ends_early = ranges["max"] < numbers.max() - slack
+    is_read = ranges.index.isin(levels or rows[by])
+    return np.asarray(is_read & (starts_late | ends_early))

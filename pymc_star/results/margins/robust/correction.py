@@ -13,6 +13,7 @@ import numpy as np
 import scipy  # which loads `scipy.sparse` only once it is used
 
 from pymc_star.core.common import Array, RowIndex, chunks
+from pymc_star.core.linear_algebra import whitening_matrix
 from pymc_star.data.dataset import Dataset
 from pymc_star.estimation.blockwise import BLOCK, Additive, sum_over_blocks
 from pymc_star.estimation.derivatives import weighted_products, weighted_totals
@@ -219,9 +220,8 @@ class Correction:
         cell_means = sums.cell_totals / cell_weights[:, None]
         cell_residuals = np.bincount(cells, weighted_residuals)
 
-        eigenvalues, eigenvectors = np.linalg.eigh(sums.products - sums.cell_totals.T @ cell_means)
-        is_independent = eigenvalues > DEPENDENT * max(weights.sum(), eigenvalues[-1])
-        whitening = eigenvectors[:, is_independent] / np.sqrt(eigenvalues[is_independent])
+        within_cells = sums.products - sums.cell_totals.T @ cell_means
+        whitening = whitening_matrix(within_cells, DEPENDENT, weights.sum())
         column_coefs = whitening @ ((sums.with_residuals - cell_residuals @ cell_means) @ whitening)
         cell_coefs = cell_residuals / cell_weights - cell_means @ column_coefs
         left_in_columns = (

@@ -40,7 +40,7 @@ class Jackknife(NamedTuple):
     def of(cls, data: Dataset, correction: Correction) -> "Jackknife | None":
         """Return the jackknife of a model with smooths and clusters, or None for any other."""
         clusterings = clusters_of_rows(data)
-        if not (data.coefficients.smooths and clusterings):
+        if not (data.has_smooths and clusterings):
             return None
         fitted = correction.residuals
         weights = fitted.weights * fitted.variance
