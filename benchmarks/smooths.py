@@ -27,6 +27,8 @@ SIGMA = 2.5
 DISPERSION = 2  # the negative binomial's size
 CLUSTER_SD = 0.35  # on the scale of a level
 N_REPLICATE_WEIGHTS = 20
+NOTE_ON_K = "is too small for s(x)"
+NOTE_ON_SHIFT = "exposure would be"
 SHAPES = {
     "sine": lambda x: 0.5 * np.sin(2 * np.pi * x),
     "line": lambda x: x - 0.5,
@@ -160,8 +162,8 @@ def both_fits(study: Study, data: pd.DataFrame) -> tuple[star.Fit, star.Fit]:
     return plain, fit_sample(study, "s(x, by=C(sex)) + w", data)
 
 
-def has_note_on_k(fit: star.Fit) -> float:
-    return float("is too small for s(x)" in " ".join(str(fit.summary()).split()))
+def has_note(fit: star.Fit, words: str) -> float:
+    return float(words in " ".join(str(fit.summary()).split()))
 
 
 def coverage(study: Study, fit: star.Fit) -> dict[str, float]:
@@ -203,10 +205,10 @@ def confounding(study: Study, rng: np.random.Generator) -> dict[str, float]:
         "line": "s(x) + exposure",
         "line beside cr": "cr(x, df=5, constraints='center') + exposure",
     }
-    return {
-        name: float(fit_sample(study, f"{term} + w + sex", data).test("exposure").pvalue < 0.05)
-        for name, term in terms.items()
-    }
+    fits = {name: fit_sample(study, f"{term} + w + sex", data) for name, term in terms.items()}
+    results = {name: float(fit.test("exposure").pvalue < 0.05) for name, fit in fits.items()}
+    results["line without a note"] = results["line"] * (1 - has_note(fits["line"], NOTE_ON_SHIFT))
+    return results
 
 
 def power(study: Study, rng: np.random.Generator) -> dict[str, float]:
@@ -224,7 +226,7 @@ def knots(study: Study, rng: np.random.Generator) -> dict[str, float]:
     results = {}
     for name, waves in (("enough", 1), ("too few", 6)):
         data = draw_sample(study, lambda d, n=waves: usual_level(d.assign(x=n * d["x"])), rng)
-        results[name] = has_note_on_k(fit_sample(study, "s(x) + w + sex", data))
+        results[name] = has_note(fit_sample(study, "s(x) + w + sex", data), NOTE_ON_K)
     return results
 
 

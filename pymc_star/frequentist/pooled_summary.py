@@ -24,7 +24,7 @@ def summarise_pooled(state: PooledState, table: pd.DataFrame, level: float) -> S
         f"{100 * level:g}% intervals from the t distribution on Barnard and Rubin's df; fmi is "
         f"the fraction of missing information. {scale_note(state.data)}"
     ]
-    notes += smooth_notes(state.fits[0])
+    notes += smooth_notes(state.fits, table)
     recoded = state.recoded_calls
     if recoded:
         notes.append(

@@ -25,14 +25,13 @@ from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.smoothing import Smoothing
 from pymc_star.estimation.variance import square_root
 from pymc_star.frequentist.hypotheses import all_zero
+from pymc_star.frequentist.light_penalties import LEAST_PENALTY, Unpenalised
 from pymc_star.frequentist.rao_scott import weighted_tail
 from pymc_star.results.reporting.smooth_rows import EDF
 from pymc_star.results.wald import TestResult, check_design_df
 
 METHOD = "score"
 FREE_SHARE = 1 / 3  # of a smooth's bends, the best informed, which P shrinks by less than half
-LIGHT_PENALTY = 0.01  # of an untested smooth's largest information: the most penalty that it keeps
-LEAST_PENALTY = 1e-9  # of the largest information, below which an eigenvalue is rounding error
 
 
 class SmoothFit(Protocol):
@@ -149,47 +148,20 @@ def _without_penalty(state: SmoothFit, restriction: Restriction, smooths: list[S
     """Return the scores with no penalty on these smooths, and only a light one on others."""
     smoothing = state.smoothing
     assert smoothing is not None
-    precisions = smoothing.of_coefficients(smoothing.precisions)
-    is_involved = restriction.rows.any(axis=0) | (precisions > 0)
+    is_restricted = np.asarray(restriction.rows.any(axis=0))
+    involved = Unpenalised.of(smoothing, state.parameters.coefficients, is_restricted)
+    is_tested = [smooth in smooths for smooth in smoothing.smooths]
+    kept = np.where(is_tested, 0.0, involved.light_precisions())
 
-    # Each coefficient is taken in units of its own error, so that none is lost in rounding.
-    factor = smoothing.coefficient_factor[is_involved]
-    units = np.linalg.norm(factor, axis=1)
-    penalised = np.linalg.inv(factor @ factor.T / np.outer(units, units))
-    to_score = penalised @ (np.eye(len(is_involved))[is_involved] / units[:, None])
-    involved = Quadratic(to_score @ state.parameters.coefficients, penalised).with_prior(
-        -precisions[is_involved] * units**2
-    )
-
-    information = involved.information / np.outer(units, units)
-    light = _light_precisions(smoothing, information, np.flatnonzero(is_involved))
-    kept = np.where([smooth in smooths for smooth in smoothing.smooths], 0.0, light)
-
-    def in_units(of_smooths: Array) -> Array:
-        return np.asarray(smoothing.of_coefficients(of_smooths)[is_involved] * units**2)
-
-    contrasts, steps = involved.with_prior(in_units(kept)).profiled(
-        *split_directions(restriction.rows[:, is_involved] * units)
-    )
-    root = square_root(contrasts.information, np.diag(steps.T @ penalised @ steps))
+    slopes = restriction.rows[:, involved.is_involved] * involved.units
+    lightly_penalised = involved.quadratic.with_prior(involved.in_units(kept))
+    contrasts, steps = lightly_penalised.profiled(*split_directions(slopes))
+    typical_information = np.diag(steps.T @ involved.penalised_information @ steps)
+    root = square_root(contrasts.information, typical_information)
     information = root @ root.T
     score = contrasts.score - information @ restriction.values
-    bias_factor = steps.T * np.sqrt(in_units(kept * smoothing.design_effects))
-    return _Scores(Quadratic(score, information), steps.T @ to_score, bias_factor)
-
-
-def _light_precisions(smoothing: Smoothing, information: Array, positions: Array) -> Array:
-    """Return the penalty that each smooth keeps while something else is tested.
-
-    A curve that was taken for a line would leave its bend to the tested terms. `information` is
-    that of the coefficients at these `positions`, without any penalty.
-    """
-    largest = []
-    for smooth in smoothing.smooths:
-        is_own = np.isin(positions, smooth.bends)
-        largest.append(np.linalg.eigvalsh(information[np.ix_(is_own, is_own)])[-1])
-    chosen = smoothing.precisions
-    return np.asarray(np.clip(LIGHT_PENALTY * np.array(largest), LEAST_PENALTY * chosen, chosen))
+    bias_factor = steps.T * np.sqrt(involved.in_units(kept * smoothing.design_effects))
+    return _Scores(Quadratic(score, information), steps.T @ involved.to_score, bias_factor)
 
 
 def _fixed_penalty(contrasts: Quadratic, restriction: Restriction, smooths: list[Smooth]) -> Array:
