@@ -27,8 +27,6 @@ SIGMA = 2.5
 DISPERSION = 2  # the negative binomial's size
 CLUSTER_SD = 0.35  # on the scale of a level
 N_REPLICATE_WEIGHTS = 20
-NOTE_ON_K = "is too small for s(x)"
-NOTE_ON_SHIFT = "exposure would be"
 SHAPES = {
     "sine": lambda x: 0.5 * np.sin(2 * np.pi * x),
     "line": lambda x: x - 0.5,
@@ -37,6 +35,10 @@ SHAPES = {
     "two faint waves": lambda x: 0.3 * np.sin(4 * np.pi * x),
 }
 BOWLS = {f"bowl {depth}": lambda x, d=depth: 4 * d * (x - 0.5) ** 2 for depth in (0.3, 0.6, 1.5)}
+CONFOUNDERS = BOWLS | {
+    "narrow peak": lambda x: 0.75 * np.exp(-(((x - 0.24) / 0.07) ** 2)),
+    "three waves": lambda x: 0.2 * np.cos(6 * np.pi * x),
+}
 
 
 class Study(NamedTuple):
@@ -88,7 +90,7 @@ Level = Callable[[pd.DataFrame], pd.Series]
 
 def usual_level(data: pd.DataFrame, shape: str = "sine") -> pd.Series:
     """Return a curve in x that is the same for both sexes, and a line in w."""
-    return (SHAPES | BOWLS)[shape](data["x"]) + 0.4 * (data["w"] - 0.5) + 0.2 * data["sex"]
+    return (SHAPES | CONFOUNDERS)[shape](data["x"]) + 0.4 * (data["w"] - 0.5) + 0.2 * data["sex"]
 
 
 def draw_counts(truth: str, level: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -162,8 +164,8 @@ def both_fits(study: Study, data: pd.DataFrame) -> tuple[star.Fit, star.Fit]:
     return plain, fit_sample(study, "s(x, by=C(sex)) + w", data)
 
 
-def has_note(fit: star.Fit, words: str) -> float:
-    return float(words in " ".join(str(fit.summary()).split()))
+def has_note_on_k(fit: star.Fit) -> float:
+    return float("is too small for s(x)" in " ".join(str(fit.summary()).split()))
 
 
 def coverage(study: Study, fit: star.Fit) -> dict[str, float]:
@@ -196,18 +198,23 @@ def shapes(study: Study, rng: np.random.Generator) -> dict[str, float]:
 
 
 def confounding(study: Study, rng: np.random.Generator) -> dict[str, float]:
-    """Test an exposure without effect, 80% of whose variance is the bowl that the counts have."""
+    """Test an exposure without effect, 80% of whose variance is the curve that the counts have."""
     data = draw_sample(study, partial(usual_level, shape=study.shape), rng)
-    bowl = BOWLS[study.shape](data["x"])
-    data["exposure"] = bowl / bowl.std() + rng.normal(0, 0.5, len(data))
+    curve = CONFOUNDERS[study.shape](data["x"])
+    data["exposure"] = curve / curve.std() + rng.normal(0, 0.5, len(data))
     terms = {
         "smooth": "s(x) + s(exposure)",
         "line": "s(x) + exposure",
-        "line beside cr": "cr(x, df=5, constraints='center') + exposure",
+        "line beside cr": "cr(x, df=9, constraints='center') + exposure",
     }
-    fits = {name: fit_sample(study, f"{term} + w + sex", data) for name, term in terms.items()}
-    results = {name: float(fit.test("exposure").pvalue < 0.05) for name, fit in fits.items()}
-    results["line without a note"] = results["line"] * (1 - has_note(fits["line"], NOTE_ON_SHIFT))
+    results = {}
+    for name, term in terms.items():
+        with messages() as caught:
+            fit = fit_sample(study, f"{term} + w + sex", data)
+        results[name] = float(fit.test("exposure").pvalue < 0.05)
+        if name == "line":
+            is_named = any("exposure would be" in str(warning.message) for warning in caught)
+            results["line in silence"] = results[name] * (not is_named)
     return results
 
 
@@ -226,7 +233,7 @@ def knots(study: Study, rng: np.random.Generator) -> dict[str, float]:
     results = {}
     for name, waves in (("enough", 1), ("too few", 6)):
         data = draw_sample(study, lambda d, n=waves: usual_level(d.assign(x=n * d["x"])), rng)
-        results[name] = has_note(fit_sample(study, "s(x) + w + sex", data), NOTE_ON_K)
+        results[name] = has_note_on_k(fit_sample(study, "s(x) + w + sex", data))
     return results
 
 
@@ -235,8 +242,8 @@ PARTS = {
     "shapes": (shapes, [Study("STAR", n, shape=shape) for shape in SHAPES for n in (300, 2000)]),
     "confounding": (
         confounding,
-        [Study("STAR", 1000, shape=bowl) for bowl in BOWLS]
-        + [Study("NB", 1000, "survey", 60, shape=bowl) for bowl in BOWLS],
+        [Study("STAR", 1000, shape=shape) for shape in CONFOUNDERS]
+        + [Study("NB", 1000, "survey", 60, shape=shape) for shape in CONFOUNDERS],
     ),
     "power": (
         power,

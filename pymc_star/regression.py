@@ -15,6 +15,7 @@ from pymc_star.data.reading.options import Options
 from pymc_star.estimation.exposure import warn_of_exposure
 from pymc_star.frequentist.fit import Fit
 from pymc_star.frequentist.fit_methods import fit_model
+from pymc_star.frequentist.smooth_notes import warn_of_moved
 from pymc_star.survey.replicates import ReplicateWeights
 
 if TYPE_CHECKING:
@@ -286,7 +287,9 @@ class Regression:
         """
         warn_of_exposure(self._data, self._transformation)
         if method != "map":
-            return Fit(fit_model(self._data, self._transformation, method, max_iter))
+            state = fit_model(self._data, self._transformation, method, max_iter)
+            warn_of_moved(state)
+            return Fit(state)
         from pymc_star.bayesian.entry import fit_map
 
         return Fit(fit_model(self._data, self._transformation, method, max_iter, fit_map))

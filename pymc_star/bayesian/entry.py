@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
@@ -13,9 +14,13 @@ from pymc_star.bayesian.model import build_model
 from pymc_star.bayesian.nuts import sampler as nuts
 from pymc_star.bayesian.posterior import Posterior
 from pymc_star.bayesian.priors.spec import PriorSpec, check_has_likelihood
-from pymc_star.core.common import check_choice
+from pymc_star.core.common import check_choice, warn
 from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset
+from pymc_star.estimation.light_penalties import LightFit
+from pymc_star.estimation.parameters import Parameters
+from pymc_star.estimation.smoothing import Smoothing
+from pymc_star.results.moved_coefficients import moved_notes
 
 __all__ = ["fit_map", "new_data", "pymc_model", "sample_posterior"]
 
@@ -48,6 +53,21 @@ def sample_posterior(
         independence.check_supported(data, prior, priors)
         settings = independence.Settings.of(draws, options)
         spec = PriorSpec.of(data, transformation, prior, priors)
+        _warn_of_moved(spec)
         return independence.sample(spec, settings, pointwise)
     spec = PriorSpec.of(data, transformation, prior, priors)
+    _warn_of_moved(spec)
     return nuts.sample(spec, draws, pointwise, options)
+
+
+def _warn_of_moved(spec: PriorSpec) -> None:
+    """Warn of the coefficients that smoothing moves in the pilot fits, as it will in the draws."""
+    fits = [pilot.fit for pilot in spec.pilots if pilot.fit and pilot.fit.solution.converged]
+    smoothing = Smoothing.of(spec.data, fits) if len(fits) == len(spec.pilots) else None
+    if smoothing is None:
+        return
+    coefficients = Parameters.of_parts(*(fit.point for fit in fits)).coefficients
+    cov_factor = np.hstack([smoothing.model_cov_factor, smoothing.choice_factor(coefficients)])
+    errors = np.linalg.norm(cov_factor, axis=1)[smoothing.layout.coefficients]
+    for note in moved_notes(spec.data, [LightFit.of(smoothing, coefficients)], errors):
+        warn(note)

@@ -80,10 +80,23 @@ def warn_of_absorbed_strata(data: Dataset) -> None:
 
 
 def warn_of_dominant_clusters(data: Dataset) -> None:
-    """Warn if a few clusters, or a few rows, have most of the weight.
+    """Warn if a few clusters, or a few rows, have most of the weight in some part of the model.
 
     They pull an estimate toward themselves, so their residuals hide most of its error.
     """
+    for part in reversed(data.submodels):  # a hurdle has all the rows, so it goes first
+        dominance = _dominance(part)
+        if dominance:
+            where = " among the positive counts" if part.role == "positive" else ""
+            warn(
+                f"{dominance}{where}. Errors that come from how they differ may be far too small. "
+                "Analyse the largest apart from the rest, or trim extreme weights."
+            )
+            return
+
+
+def _dominance(data: Dataset) -> str | None:
+    """Describe the few clusters or rows that have most of one part's weight, if there are any."""
     weights = _varying_weights(data)
     units = "clusters or groups"
     totals_by_clustering = [np.bincount(clusters, weights) for clusters in _clusterings(data)]
@@ -97,19 +110,17 @@ def warn_of_dominant_clusters(data: Dataset) -> None:
         shares = totals / totals.sum()
         n_effective = 1 / (shares @ shares)  # Kish's
         if _are_few(n_effective, n_units):
-            warn(
+            return (
                 f"One of the {n_units:,} {units} has {shares.max():.0%} of the weight, and "
-                f"together they count as {n_effective:.1f} equal ones. Errors that come from how "
-                "they differ may be far too small. Analyse the largest apart from the rest, or "
-                "trim extreme weights."
+                f"together they count as {n_effective:.1f} equal ones"
             )
-            return
+    return None
 
 
 def _varying_weights(data: Dataset) -> Array:
-    """Return each row's weight, or 0 for a row that the design takes with certainty."""
+    """Return each row's weight of any kind, or 0 for a row that the design takes with certainty."""
     design = data.survey_design
-    weights = data.case_weights_or_ones
+    weights = np.ones(len(data.y)) if data.weights is None else data.weights
     if isinstance(design, Replicates):
         return np.asarray(weights * (np.ptp(design.weights, axis=0) > 0))
     if isinstance(design, SurveyDesign):

@@ -27,7 +27,7 @@ def summarise(state: FitState, table: pd.DataFrame, level: float, method: str) -
     facts["Transformation"] = _describe_g(state)
     facts["Sigma"] = _describe_sigma(state)
     notes = [f"{_describe_intervals(state, level, method)}. {scale_note(data)}"]
-    notes += smooth_notes([state], table)
+    notes += smooth_notes([state], state.coefficient_estimates.error)
 
     if data.groupings:
         group_sd = state.uncertainty.table(GroupSDs, 0.95)

@@ -24,7 +24,8 @@ def summarise_pooled(state: PooledState, table: pd.DataFrame, level: float) -> S
         f"{100 * level:g}% intervals from the t distribution on Barnard and Rubin's df; fmi is "
         f"the fraction of missing information. {scale_note(state.data)}"
     ]
-    notes += smooth_notes(state.fits, table)
+    estimates, _ = state.pooled_coefficients
+    notes += smooth_notes(state.fits, estimates.error)
     recoded = state.recoded_calls
     if recoded:
         notes.append(

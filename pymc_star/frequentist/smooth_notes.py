@@ -4,30 +4,27 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc
 
-from pymc_star.core.common import Array
+from pymc_star.core.common import Array, warn
 from pymc_star.data.coefficients import PREFIXES
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.smooths import Smooth
 from pymc_star.estimation.clusters import lies_between
+from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.sandwich import PartInfluence
-from pymc_star.frequentist.light_penalties import lightly_penalised
 from pymc_star.frequentist.state import FitState
-from pymc_star.results.text import number
+from pymc_star.results.moved_coefficients import moved_notes
 
 SIGNIFICANCE = 0.002
 BANDS_PER_BEND = 3
 FEWEST_BANDS = 20
 FEWEST_ROWS_A_BAND = 10
 NOTABLE_SHARE_OF_GROUPS = 0.05  # a smooth's effective df, by about which their variance is too low
-NOTABLE_SHIFT = 0.5  # standard errors, by which a bias takes a 5% test to 8%
-MOST_NAMED_COEFFICIENTS = 4
 
 
-def smooth_notes(fits: Sequence[FitState], table: pd.DataFrame) -> list[str]:
-    """Return what a summary says of any smooths, under the table of one fit or of pooled fits."""
+def smooth_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
+    """Return what a summary says of any smooths, in one fit or pooled fits with these errors."""
     state = fits[0]
     if state.smoothing is None:
         return []
@@ -35,37 +32,26 @@ def smooth_notes(fits: Sequence[FitState], table: pd.DataFrame) -> list[str]:
         "A smooth has its effective df (edf), which is 1 for a straight line, and the p-value of "
         "the score test that it is flat. margins() and plots.margins give its curve."
     ]
-    if not state.converged:
+    if not (state.data.has_rows and state.converged):
         return notes
-    notes += _shift_notes(fits, table)
-    if not state.data.has_rows:
-        return notes
-    return notes + _knot_notes(state) + _group_notes(state)
+    return notes + _moved_notes(fits, errors) + _knot_notes(state) + _group_notes(state)
 
 
-def _shift_notes(fits: Sequence[FitState], table: pd.DataFrame) -> list[str]:
-    """Return a note on the coefficients that take up part of what a penalty takes off a curve."""
-    by_fit = []
+def _moved_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
+    """Return the note on any coefficients that smoothing moves."""
+    light_fits = []
     for fit in fits:
-        assert fit.smoothing is not None
-        by_fit.append(lightly_penalised(fit.smoothing, fit.parameters.coefficients))
-    coefficients = fits[0].data.coefficients
-    light = pd.Series(np.mean(by_fit, axis=0), coefficients.columns)
-    predictors = {j for term in coefficients.predictors for j in coefficients.terms[term]}
-    plain = light.iloc[[j for j in coefficients.outside_smooths if j in predictors]]
-    rows = table.loc[plain.index]
-    moved = plain[(plain - rows["estimate"]).abs() > NOTABLE_SHIFT * rows["std_error"]]
-    if moved.empty:
-        return []
-    shown = [f"{name} would be {number(value)}" for name, value in moved.items()]
-    if len(shown) > MOST_NAMED_COEFFICIENTS:
-        shown[MOST_NAMED_COEFFICIENTS:] = ["and more would move"]
-    return [
-        f"With hardly any penalty on the smooths, {', '.join(shown)}. A predictor that is partly "
-        "a curve in a smoothed variable takes up what the penalty takes off that curve, so its "
-        "test may reject too often. To adjust for the variable, use a fixed spline such as "
-        "bs(x, df=5)."
-    ]
+        if fit.smoothing is None or not fit.converged:
+            return []
+        light_fits.append(LightFit.of(fit.smoothing, fit.parameters.coefficients))
+    return moved_notes(fits[0].data, light_fits, errors)
+
+
+def warn_of_moved(state: FitState) -> None:
+    """Warn of any coefficients that smoothing moves."""
+    if state.smoothing is not None:
+        for note in _moved_notes([state], state.coefficient_estimates.error):
+            warn(note)
 
 
 def _group_notes(state: FitState) -> list[str]:

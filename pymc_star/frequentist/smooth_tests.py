@@ -20,12 +20,12 @@ from pymc_star.data.dataset import Dataset
 from pymc_star.data.smooths import Smooth
 from pymc_star.estimation.evidence import Quadratic, split_directions
 from pymc_star.estimation.few_groups import FewGroups
+from pymc_star.estimation.light_penalties import LEAST_PENALTY, Unpenalised
 from pymc_star.estimation.maximise import Restriction
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.smoothing import Smoothing
 from pymc_star.estimation.variance import square_root
 from pymc_star.frequentist.hypotheses import all_zero
-from pymc_star.frequentist.light_penalties import LEAST_PENALTY, Unpenalised
 from pymc_star.frequentist.rao_scott import weighted_tail
 from pymc_star.results.reporting.smooth_rows import EDF
 from pymc_star.results.wald import TestResult, check_design_df

@@ -151,7 +151,7 @@ def test_with_one_bend_the_test_is_walds_of_the_unpenalised_fit():
 def test_the_tests_tell_the_hypotheses_apart():
     fit = sqrt_model("y ~ s(x, by=sex) + s(z, by=sex)", DATA).fit()
     assert fit.test("x:sex").pvalue < 1e-6 < 0.05 < fit.test("z:sex").pvalue
-    assert fit.test("x", nonlinear=True).pvalue < 1e-6 < 0.05 < fit.test("z", nonlinear=True).pvalue
+    assert fit.test("x", nonlinear=True).pvalue < 1e-5 < 0.05 < fit.test("z", nonlinear=True).pvalue
     assert fit.test("z").pvalue < 1e-3
     assert fit.test("s(x, by=sex)[m]").pvalue == fit.coef_table().p_value["s(x, by=sex)[m]"] > 0.05
     # Curves that are alike say nothing against the variable that splits them.

@@ -1,7 +1,5 @@
 """Smooth terms together with imputation, influence and the other terms of a model."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from scipy import stats
 
 import pymc_star as star
 from tests.frequentist.test_smooths import DATA
-from tests.marks import any_misfit
+from tests.marks import any_misfit, any_moved
 from tests.references import sqrt_model
 
 pytestmark = any_misfit
@@ -132,6 +130,7 @@ def test_a_profile_beside_a_smooth_allows_for_the_choice_of_its_penalty(groups):
         ("bs(x, df=4) + I(x > 0.5)", "I(x > 0.5)"),
     ],
 )
+@any_moved
 def test_a_test_of_straightness_names_what_can_still_bend(terms, curve):
     fit = sqrt_model(f"y ~ {terms}", DATA).fit()
     with pytest.warns(UserWarning, match="not a test that the model is straight in 'x'") as caught:
@@ -219,53 +218,3 @@ def test_a_curve_that_was_taken_for_a_line_is_freed_while_another_is_tested(is_w
     statistic = (left @ (y - y.mean())) ** 2 / (left @ bend) / fit.sigma**2
     pvalue = fit.test(tested, nonlinear=True).pvalue
     assert stats.chi2.isf(pvalue, 1) == pytest.approx(statistic, rel=0.05)
-
-
-def value_in_note(result, name):
-    """What a summary says that a coefficient would be with hardly any penalty, or None."""
-    found = re.search(rf"{name} would be (-?\d+\.\d+)", " ".join(str(result.summary()).split()))
-    return found and float(found[1])
-
-
-def exposure_that_follows_a_bowl(seed):
-    """Counts so large that their model is least squares. The exposure is mostly a curve in x."""
-    rng = np.random.default_rng(seed)
-    x = rng.uniform(-1, 1, 2000)
-    exposure = x**2 + rng.normal(0, 0.1, 2000)
-    other = rng.normal(size=2000)
-
-    # The noise has no part along the predictors, so every seed gives about the same fit.
-    X = np.column_stack([np.vander(x, 6), exposure, other])
-    noise = rng.normal(size=2000)
-    noise -= X @ np.linalg.lstsq(X, noise)[0]
-    y = np.floor(5000 + 100 * (0.2 * x**2 + noise)).astype(int)
-    return pd.DataFrame({"y": y, "x": x, "exposure": exposure, "other": other, "w": 1.0})
-
-
-@pytest.mark.parametrize("weights", [None, "w"])
-def test_the_summary_names_a_coefficient_that_takes_up_a_smoothed_bend(weights, tmp_path):
-    data = exposure_that_follows_a_bowl(0)
-    options = {"transformation": "identity", "sampling_weights": weights}
-    fit = star.Regression("y ~ s(x, k=3) + exposure + other", data, **options).fit()
-
-    # With one bend, a hundredth of its information as the penalty shrinks it by 1 / 1.01.
-    X = pd.DataFrame(fit._state.data.X, columns=fit.params.index)
-    bend = np.linalg.lstsq(X, data.y)[0][X.columns.get_loc("s(x, k=3)[bend1]")] / 1.01
-    left = data.y - bend * X.pop("s(x, k=3)[bend1]")
-    expected = np.linalg.lstsq(X, left)[0][X.columns.get_loc("exposure")]
-    assert fit.params["exposure"] > expected + 10
-    assert value_in_note(fit, "exposure") == pytest.approx(expected, abs=0.02)
-    assert value_in_note(fit, "other") is None
-
-    fit.save(tmp_path / "fit.star", rows=False)
-    loaded = star.load(tmp_path / "fit.star")
-    assert value_in_note(loaded, "exposure") == value_in_note(fit, "exposure")
-
-
-def test_the_pooled_note_on_a_moved_coefficient_is_the_mean_of_the_tables():
-    data = exposure_that_follows_a_bowl(0)
-    tables = [data.assign(y=data.y + np.round(slope * data.exposure)) for slope in (0, 2, 4)]
-    formula = "y ~ s(x, k=3) + exposure"
-    fits = [star.Regression(formula, table, transformation="identity").fit() for table in tables]
-    expected = np.mean([value_in_note(fit, "exposure") for fit in fits])
-    assert value_in_note(star.pool(fits), "exposure") == pytest.approx(expected, abs=0.002)

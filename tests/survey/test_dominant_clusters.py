@@ -66,3 +66,18 @@ def test_a_large_group_warns_only_where_errors_come_from_the_groups_residuals():
 def test_few_equal_clusters_or_a_somewhat_large_one_do_not_warn():
     for data in (sites(50), sites(10).query("site < 4")):
         assert sqrt_model("y ~ x", data, cluster="site").fit().bse["x"] > 0
+
+
+def test_a_cluster_with_half_of_the_precision_warns():
+    data = sites(10).assign(w=lambda d: np.where(d.site == 0, 20, 1))
+    with pytest.warns(UserWarning, match=HALF):
+        sqrt_model("y ~ x", data, precision_weights="w", cluster="site").fit()
+
+
+def test_a_cluster_with_half_of_a_hurdles_positive_counts_warns():
+    positive = sites().assign(y=lambda d: d.y + 1)
+    zeros = pd.concat([positive.query("site > 0").assign(y=0)] * 19)
+    data = pd.concat([positive, zeros], ignore_index=True)
+    assert sqrt_model("y ~ x", data, cluster="site").fit().bse["x"] > 0
+    with pytest.warns(UserWarning, match=f"{HALF} ones among the positive counts"):
+        sqrt_model("y ~ x", data, hurdle=True, cluster="site").fit()

@@ -13,7 +13,7 @@ from pymc_star.data.groups import Grouping
 from pymc_star.estimation.basis import RankError
 from pymc_star.estimation.boundedness import NoMaximumError, solve
 from pymc_star.estimation.families import TransformationFamily
-from pymc_star.estimation.fitting import estimate, marginal_fit
+from pymc_star.estimation.fitting import PartFit, estimate, marginal_fit
 from pymc_star.estimation.objective import Objective
 from pymc_star.estimation.parameters import Parameters
 
@@ -34,12 +34,15 @@ class PilotFit:
         Its maximum.
     given_scale : PriorScale or None
         A scale to use in place of the data's, as a simulation from the prior needs.
+    fit : PartFit or None
+        The fit that the maximum comes from, if it has the predictors.
     """
 
     data: Dataset
     objective: Objective
     point: Parameters
     given_scale: PriorScale | None = None
+    fit: PartFit | None = None
 
     @classmethod
     def of(
@@ -50,7 +53,7 @@ class PilotFit:
         if finest is not None:
             try:
                 fit = estimate(data.with_groupings([finest]), transformation)
-                return cls(data, fit.objective, fit.point)
+                return cls(data, fit.objective, fit.point, fit=fit)
             except (NoMaximumError, RankError):
                 pass  # the priors of the group SDs are proper, so there is a posterior all the same
         try:
@@ -59,7 +62,7 @@ class PilotFit:
             if needs_maximum:
                 raise ValueError(f"With flat priors there is no posterior. {error}") from error
             return cls(data, *marginal_fit(data, transformation))
-        return cls(data, fit.objective, fit.point)
+        return cls(data, fit.objective, fit.point, fit=fit)
 
     @property
     def family(self) -> TransformationFamily:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_star.core.common import Array
+from pymc_star.core.common import TINY, Array
 from pymc_star.estimation.evidence import Quadratic
 from pymc_star.estimation.smoothing import Smoothing
 
-LIGHT_PENALTY = 0.01  # of a smooth's largest information: the most penalty that it keeps
+# The most penalty that a smooth keeps, as a share of its median information. The largest would not
+# do, since information falls with the fourth power of a bend's number of turns.
+LIGHT_PENALTY = 0.01
 LEAST_PENALTY = 1e-9  # of the largest information, below which an eigenvalue is rounding error
 
 
@@ -67,22 +69,46 @@ class Unpenalised(NamedTuple):
         """Return the light penalty of each smooth, which is never above the chosen one."""
         information = self.quadratic.information / np.outer(self.units, self.units)
         positions = np.flatnonzero(self.is_involved)
-        largest = np.zeros(len(self.smoothing.smooths))
+        medians = np.zeros(len(self.smoothing.smooths))
         for j, smooth in enumerate(self.smoothing.smooths):
             is_own = np.isin(positions, smooth.bends)
-            largest[j] = np.linalg.eigvalsh(information[np.ix_(is_own, is_own)])[-1]
+            medians[j] = np.median(np.linalg.eigvalsh(information[np.ix_(is_own, is_own)]))
         chosen = self.smoothing.precisions
-        return np.asarray(np.clip(LIGHT_PENALTY * largest, LEAST_PENALTY * chosen, chosen))
+        return np.asarray(np.clip(LIGHT_PENALTY * medians, LEAST_PENALTY * chosen, chosen))
 
 
-def lightly_penalised(smoothing: Smoothing, coefficients: Array) -> Array:
-    """Return a fit's coefficients as they would be if every smooth had only a light penalty."""
-    bends = Unpenalised.of(smoothing, coefficients)
-    light = bends.quadratic.with_prior(bends.in_units(bends.light_precisions()))
-    changes = np.linalg.solve(light.information, light.score)
-    changes -= coefficients[bends.is_involved] / bends.units
+class LightFit(NamedTuple):
+    """A fit as it would be if every smooth had only a light penalty.
 
-    # Every coefficient follows the bends by its regression on them.
-    factor = smoothing.coefficient_factor
-    covariances = factor @ factor[bends.is_involved].T / bends.units
-    return np.asarray(coefficients + covariances @ (bends.penalised_information @ changes))
+    Attributes
+    ----------
+    smoothing : Smoothing
+        The penalties that the fit chose.
+    coefficients : array of shape (coefficients,)
+    shifts : array of shape (coefficients,)
+        Those, less the fit's own.
+    shares_in_bends : array of shape (coefficients,)
+        The share of each one's information that the freed bends take, which is like an R-squared.
+    """
+
+    smoothing: Smoothing
+    coefficients: Array
+    shifts: Array
+    shares_in_bends: Array
+
+    @classmethod
+    def of(cls, smoothing: Smoothing, coefficients: Array) -> "LightFit":
+        """Return the light fit, from the coefficients under the chosen penalties."""
+        bends = Unpenalised.of(smoothing, coefficients)
+        light = bends.quadratic.with_prior(bends.in_units(bends.light_precisions()))
+        light_covariance = np.linalg.inv(light.information)
+        changes = light_covariance @ light.score - coefficients[bends.is_involved] / bends.units
+
+        # Every coefficient follows the bends by its regression on them.
+        factor = smoothing.coefficient_factor
+        covariances = factor @ factor[bends.is_involved].T / bends.units
+        slopes = covariances @ bends.penalised_information
+        shifts = slopes @ changes
+        added_variances = np.vecdot(slopes, slopes @ light_covariance - covariances)
+        light_variances = np.maximum(np.vecdot(factor, factor) + added_variances, TINY)
+        return cls(smoothing, coefficients + shifts, shifts, added_variances / light_variances)

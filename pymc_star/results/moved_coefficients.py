@@ -1,0 +1,75 @@
+"""The warning that smoothing moves the coefficient of a predictor which is partly a curve.
+
+Such a predictor takes up what the penalty takes off that curve. docs/method/smooths.md, "Moved
+coefficients", has the rule.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtri
+
+from pymc_star.core.common import Array
+from pymc_star.data.coefficients import Coefficients
+from pymc_star.data.dataset import Dataset
+from pymc_star.estimation.clusters import clusters_of_rows, lies_between
+from pymc_star.estimation.light_penalties import LightFit
+from pymc_star.estimation.smoothing import Smoothing
+from pymc_star.results.text import number
+
+NOTABLE_SHIFT = 0.5  # standard errors, by which a bias takes a 5% test to 8%
+SIGNIFICANCE = 0.001  # of the test that a predictor is unrelated to the bends
+MOST_NAMED = 4
+
+
+def moved_notes(data: Dataset, light_fits: Sequence[LightFit], errors: Array) -> list[str]:
+    """Return a note if smoothing moves some coefficients by much of their `errors`.
+
+    There is a light fit for each imputed table, or just one.
+    """
+    coefficients = data.coefficients
+    values = np.mean([fit.coefficients for fit in light_fits], axis=0)
+    shifts = np.mean([fit.shifts for fit in light_fits], axis=0)
+    moved = []
+    for term in _plain_terms(coefficients):
+        positions = coefficients.terms[term]
+        # One of a term's many columns must move further to matter to its test.
+        is_shifted = np.abs(shifts) > NOTABLE_SHIFT * np.sqrt(len(positions)) * errors
+        shifted = [j for j in positions if is_shifted[j]]
+        if shifted:
+            least_share = _share_by_chance(data, light_fits[0].smoothing, term)
+            moved += [j for j in shifted if light_fits[0].shares_in_bends[j] > least_share]
+    if not moved:
+        return []
+    shown = [f"{coefficients.columns[j]} would be {number(values[j])}" for j in moved[:MOST_NAMED]]
+    if len(moved) > MOST_NAMED:
+        shown.append(f"and {len(moved) - MOST_NAMED:,} more would move")
+    return [
+        f"With hardly any penalty on the smooths, {', '.join(shown)}. A predictor that is partly "
+        "a curve in a smoothed variable takes up what the penalty takes off that curve, so its "
+        "estimate may be biased. To adjust for the variable, use a fixed spline with as many "
+        "columns, such as cr(x, df=9, constraints='center') for k=10."
+    ]
+
+
+def _share_by_chance(data: Dataset, smoothing: Smoothing, term: str) -> float:
+    """Return the most of an unrelated term's information that the freed bends take by chance."""
+    n_bends = sum(len(smooth.bends) for smooth in smoothing.smooths)
+    n_effective = data.nobs / max(smoothing.design_effects.mean(), 1)
+    for clusters in clusters_of_rows(data):
+        if lies_between(data, data.coefficients.variables[term], clusters):
+            n_effective = min(n_effective, len(np.unique(clusters)))
+    return float(chdtri(n_bends, SIGNIFICANCE) / n_effective)
+
+
+def _plain_terms(coefficients: Coefficients) -> list[str]:
+    """Return the terms that are no smooth, no intercept, and no height of a smooth's `by`."""
+    smooth_terms = {smooth.term for smooth in coefficients.smooths}
+    multipliers: set[str] = set()
+    for smooth in coefficients.smooths:
+        multipliers |= set(coefficients.variables[smooth.term]) - set(smooth.variables)
+    return [
+        term
+        for term in coefficients.predictors
+        if term not in smooth_terms and not multipliers.issuperset(coefficients.variables[term])
+    ]

@@ -1,0 +1,132 @@
+"""Predictors that are partly a curve in a smoothed variable, and take up some of that curve."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_star as star
+from pymc_star.estimation.light_penalties import LightFit
+from tests.marks import any_moved
+
+
+def value_in_note(result, name):
+    """What a summary says that a coefficient would be with hardly any penalty, or None."""
+    found = re.search(rf"{name} would be (-?\d+\.\d+)", " ".join(str(result.summary()).split()))
+    return found and float(found[1])
+
+
+def exposure_that_follows_a_bowl(seed):
+    """Counts so large that their model is least squares. The exposure is mostly a curve in x."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, 2000)
+    exposure = x**2 + rng.normal(0, 0.1, 2000)
+    other = rng.normal(size=2000)
+
+    # The noise has no part along the predictors, so every seed gives about the same fit.
+    X = np.column_stack([np.vander(x, 6), exposure, other])
+    noise = rng.normal(size=2000)
+    noise -= X @ np.linalg.lstsq(X, noise)[0]
+    y = np.floor(5000 + 100 * (0.2 * x**2 + noise)).astype(int)
+    return pd.DataFrame({"y": y, "x": x, "exposure": exposure, "other": other, "w": 1.0})
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_the_summary_names_a_coefficient_that_takes_up_a_smoothed_bend(weights):
+    data = exposure_that_follows_a_bowl(0)
+    options = {"transformation": "identity", "sampling_weights": weights}
+    with pytest.warns(UserWarning, match="exposure would be"):
+        fit = star.Regression("y ~ s(x, k=3) + exposure + other", data, **options).fit()
+
+    # With one bend, a hundredth of its information as the penalty shrinks it by 1 / 1.01.
+    X = pd.DataFrame(fit._state.data.X, columns=fit.params.index)
+    bend = np.linalg.lstsq(X, data.y)[0][X.columns.get_loc("s(x, k=3)[bend1]")] / 1.01
+    left = data.y - bend * X.pop("s(x, k=3)[bend1]")
+    expected = np.linalg.lstsq(X, left)[0][X.columns.get_loc("exposure")]
+    assert fit.params["exposure"] > expected + 10
+    assert value_in_note(fit, "exposure") == pytest.approx(expected, abs=0.02)
+    assert value_in_note(fit, "other") is None
+
+
+@any_moved
+def test_the_pooled_note_on_a_moved_coefficient_is_the_mean_of_the_tables():
+    data = exposure_that_follows_a_bowl(0)
+    tables = [data.assign(y=data.y + np.round(slope * data.exposure)) for slope in (0, 2, 4)]
+    formula = "y ~ s(x, k=3) + exposure"
+    fits = [star.Regression(formula, table, transformation="identity").fit() for table in tables]
+    expected = np.mean([value_in_note(fit, "exposure") for fit in fits])
+    assert value_in_note(star.pool(fits), "exposure") == pytest.approx(expected, abs=0.002)
+
+
+def seasonal_model(terms):
+    """Four years of days, whose counts follow the season. So does an exposure without effect."""
+    rng = np.random.default_rng(0)
+    day = np.arange(4 * 365)
+    season = np.cos(2 * np.pi * day / 365)
+    y = np.floor(np.exp(2 + 0.12 * season + rng.normal(0, 0.4, len(day)))).astype(int)
+    data = pd.DataFrame({"y": y, "day": day, "exposure": 3 * season + rng.normal(size=len(day))})
+    return star.Regression(f"y ~ {terms}", data, transformation="log")
+
+
+FIXED_SEASONS = "cr(day, df=29, constraints='center')"
+
+
+def test_a_curve_with_many_turns_is_freed_as_far_as_a_fixed_spline():
+    fixed = seasonal_model(f"exposure + {FIXED_SEASONS}").fit()
+    with pytest.warns(UserWarning, match="exposure would be"):
+        fit = seasonal_model("exposure + s(day, k=30)").fit()
+    error = fixed.bse["exposure"]
+    assert fit.params["exposure"] > fixed.params["exposure"] + 3 * error
+    assert value_in_note(fit, "exposure") == pytest.approx(fixed.params["exposure"], abs=error / 20)
+
+
+def test_a_smooth_exposure_is_tested_as_it_is_beside_a_fixed_spline():
+    p_values = []
+    for adjustment in ("s(day, k=30)", FIXED_SEASONS):
+        model = seasonal_model(f"s(exposure) + {adjustment}")
+        p_values.append(model.fit().test("exposure").pvalue)
+    assert p_values[0] == pytest.approx(p_values[1], rel=0.05)
+
+
+def test_sample_warns_of_a_moved_coefficient_before_it_draws():
+    model = seasonal_model("exposure + s(day, k=30)")
+    with pytest.raises(UserWarning, match="exposure would be"):  # the suite's warnings are errors
+        model.sample()
+
+
+@any_moved
+def test_the_share_in_the_bends_of_a_curve_taken_for_a_line_is_the_partial_r_squared():
+    data = exposure_that_follows_a_bowl(0)
+    fit = star.Regression("y ~ s(x, k=3) + exposure", data, transformation="identity").fit()
+    state = fit._state
+    assert state.smoothing.effective_df.sum() == pytest.approx(3, abs=0.01)
+    X = pd.DataFrame(state.data.X, columns=state.data.coefficients.columns)
+    j = X.columns.get_loc("exposure")
+    exposure = X.pop("exposure")
+    (with_bend,) = np.linalg.lstsq(X, exposure)[1]
+    (without,) = np.linalg.lstsq(X.drop(columns="s(x, k=3)[bend1]"), exposure)[1]
+    light = LightFit.of(state.smoothing, state.parameters.coefficients)
+    assert light.shares_in_bends[j] == pytest.approx(1 - with_bend / without, abs=0.003)
+
+
+@pytest.mark.parametrize("n_clusters", [60, 30])
+def test_a_predictor_that_is_unrelated_to_the_curve_gives_no_warning(n_clusters, recwarn):
+    """With few rows, or few clusters, freeing 18 bends often moves a coefficient by chance."""
+    cluster = np.arange(60 if n_clusters == 60 else 600) % n_clusters
+    for replicate in range(10):
+        rng = np.random.default_rng(replicate)
+        x, exposure, effect = rng.normal(size=(3, n_clusters))[:, cluster]
+        y = rng.poisson(np.exp(2 + 0.1 * effect))
+        data = pd.DataFrame({"y": y, "x": x, "exposure": exposure, "cluster": cluster})
+        star.Regression("y ~ s(x, k=20) + exposure", data, cluster="cluster").fit()
+    assert not [caught for caught in recwarn if "would be" in str(caught.message)]
+
+
+def test_the_height_of_a_levels_curve_is_not_taken_for_a_confounded_predictor(recwarn):
+    rng = np.random.default_rng(0)
+    is_male = rng.random(1000) < 0.5
+    x = rng.normal(2 * is_male)
+    data = pd.DataFrame({"y": rng.poisson(5, 1000), "x": x, "is_male": is_male})
+    star.Regression("y ~ s(x, by=is_male)", data).fit()
+    assert not recwarn
