@@ -182,6 +182,9 @@ def test_a_curve_that_is_read_beyond_its_own_levels_rows_warns(robust):
     for change in ("sex", {"x": (0.2, 0.8)}):
         with pytest.warns(UserWarning, match=message):
             fit.effects(change, robust=robust)
+    with pytest.warns(UserWarning, match=message):
+        fit.margins(data=data.assign(sex="f", x=0.8))
+    fit.margins(data=data.assign(sex="m", x=0.8))
     fit.margins({"x": 0.8, "sex": "m"}, robust=robust)
     fit.margins(by="sex", robust=robust)
     fit.effects("sex", at={"x": 0.3}, robust=robust)

@@ -52,16 +52,22 @@ def _reads_beyond(
     """Return which levels' curves this comparison reads outside their `ranges` of x."""
     values = comparison.set_values.get(x)
     levels = comparison.set_values.get(by)
-    if values is None and levels is None:
-        return np.zeros(len(ranges), dtype=bool)
     rows = plan.population.variables
-    numbers = np.array(values or rows[x].quantile([FEW_ROWS, 1 - FEW_ROWS]), dtype=float)
+    shares = [FEW_ROWS, 1 - FEW_ROWS]
+    if values is not None:
+        ends = np.array([min(values), max(values)], dtype=float)
+    elif levels is not None:
+        ends = rows[x].quantile(shares).to_numpy()
+    else:  # each level is read at its own rows
+        by_level = rows.groupby(by, observed=True)[x].quantile(shares).unstack()
+        ends = by_level.reindex(ranges.index).to_numpy().T
+
+    # Values beyond all the rows are not peculiar to a level.
     lowest = ranges["min"].min()
     highest = ranges["max"].max()
-    # Values beyond all the rows are not peculiar to a level.
-    numbers = np.clip(numbers, lowest, highest)
+    first, last = np.clip(ends, lowest, highest)
     slack = BEYOND_THE_DATA * (highest - lowest)
-    starts_late = ranges["min"] > numbers.min() + slack
-    ends_early = ranges["max"] < numbers.max() - slack
+    starts_late = ranges["min"] > first + slack
+    ends_early = ranges["max"] < last - slack
     is_read = ranges.index.isin(levels or rows[by])
     return np.asarray(is_read & (starts_late | ends_early))
