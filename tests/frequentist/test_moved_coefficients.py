@@ -110,6 +110,14 @@ def test_the_share_in_the_bends_of_a_curve_taken_for_a_line_is_the_partial_r_squ
     assert light.shares_in_bends[j] == pytest.approx(1 - with_bend / without, abs=0.003)
 
 
+def test_a_curve_that_is_hardly_penalised_has_no_more_to_take():
+    data = exposure_that_follows_a_bowl(0).assign(y=lambda d: d.y + np.round(1000 * d.x**2))
+    fit = star.Regression("y ~ s(x, k=3) + exposure", data, transformation="identity").fit()
+    light = LightFit.of(fit._state.smoothing, fit.params.to_numpy())
+    assert np.abs(light.shares_in_bends).max() < 1e-8
+    assert np.abs(light.shifts / fit.bse).max() < 1e-8
+
+
 @pytest.mark.parametrize("n_clusters", [60, 30])
 def test_a_predictor_that_is_unrelated_to_the_curve_gives_no_warning(n_clusters, recwarn):
     """With few rows, or few clusters, freeing 18 bends often moves a coefficient by chance."""

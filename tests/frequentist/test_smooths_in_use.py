@@ -191,6 +191,12 @@ def test_a_curve_that_is_read_beyond_its_own_levels_rows_warns(robust):
     fit.effects("x", robust=robust)
 
 
+def test_a_curve_that_is_read_before_its_own_levels_rows_warns():
+    fit = sqrt_model("y ~ s(x, by=sex)", DATA[(DATA.sex == "m") | (DATA.x > 0.5)]).fit()
+    with pytest.warns(UserWarning, match="own level of 'sex': 'f' has 0.5"):
+        fit.margins({"x": [0.2, 0.8]})
+
+
 def test_imputed_tables_with_different_numbers_of_values_need_one_k():
     tables = [DATA.assign(level=(DATA.x * n).astype(int)) for n in (5, 6)]
     with pytest.raises(ValueError, match=r"Give s\(\) a k= no larger"):

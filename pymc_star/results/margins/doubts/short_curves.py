@@ -55,7 +55,7 @@ def _reads_beyond(
     rows = plan.population.variables
     shares = [FEW_ROWS, 1 - FEW_ROWS]
     if values is not None:
-        ends = np.array([min(values), max(values)], dtype=float)
+        ends = np.quantile(np.array(values, dtype=float), [0, 1])
     elif levels is not None:
         ends = rows[x].quantile(shares).to_numpy()
     else:  # each level is read at its own rows
