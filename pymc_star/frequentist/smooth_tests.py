@@ -119,6 +119,9 @@ def shrunk_gaps(state: SmoothFit, restriction: Restriction) -> ShrunkGaps:
         score_factor = np.hstack([by_design, bias_factor])
     else:
         score_factor = square_root(contrasts.information)
+        if not state.data.groupings:  # maximum likelihood leaves sigma too small by about this
+            n = state.data.nobs
+            score_factor *= math.sqrt(n / max(n - smoothing.effective_df.sum(), 1))
     if state.few_groups is not None and not state.data.is_pseudo:
         score_factor = np.hstack([score_factor, to_score @ state.few_groups.extra_cov_factor])
         root = square_root(metric)

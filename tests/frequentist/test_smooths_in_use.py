@@ -227,3 +227,16 @@ def test_a_curve_that_was_taken_for_a_line_is_freed_while_another_is_tested(is_w
     statistic = (left @ (y - y.mean())) ** 2 / (left @ bend) / fit.sigma**2
     pvalue = fit.test(tested, nonlinear=True).pvalue
     assert stats.chi2.isf(pvalue, 1) == pytest.approx(statistic, rel=0.05)
+
+
+def test_the_test_of_a_bend_takes_the_unbiased_variance_of_few_rows():
+    x = np.linspace(-1, 1, 20)
+    y = np.floor(5000 + 100 * (0.3 * x**2 + np.sin(40 * x))).astype(int)
+    data = pd.DataFrame({"y": y, "x": x})
+    fit = star.Regression("y ~ s(x, k=3)", data, transformation="identity").fit()
+    X = fit._state.data.X
+    (about_the_line,) = np.linalg.lstsq(X[:, :2], y)[1]
+    (about_the_curve,) = np.linalg.lstsq(X, y)[1]
+    statistic = (about_the_line - about_the_curve) / (about_the_line / 18)
+    pvalue = fit.test("x", nonlinear=True).pvalue
+    assert stats.chi2.isf(pvalue, 1) == pytest.approx(statistic, rel=0.03)
