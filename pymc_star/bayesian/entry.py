@@ -62,8 +62,12 @@ def sample_posterior(
 
 def _warn_of_moved(spec: PriorSpec) -> None:
     """Warn of the coefficients that smoothing moves in the pilot fits, as it will in the draws."""
-    fits = [pilot.fit for pilot in spec.pilots if pilot.fit and pilot.fit.solution.converged]
-    smoothing = Smoothing.of(spec.data, fits) if len(fits) == len(spec.pilots) else None
+    fits = []
+    for pilot in spec.pilots:
+        if pilot.fit is None or not pilot.fit.solution.converged:
+            return
+        fits.append(pilot.fit)
+    smoothing = Smoothing.of(spec.data, fits)
     if smoothing is None:
         return
     coefficients = Parameters.of_parts(*(fit.point for fit in fits)).coefficients

@@ -145,7 +145,7 @@ def _sampling_covariance(influence: Array, data: Dataset, count_codes: Array) ->
     It is a sum over independent rows. Each grouping that lies within no other adds the products of
     the pairs of rows that share a group.
     """
-    weights = np.ones(len(data.y)) if data.weights is None else data.weights
+    weights = data.weights_or_ones
     squares = weights if data.weights_sum_to_nobs else weights**2  # a frequency repeats its row
     of_rows = (influence.T * np.bincount(count_codes, squares)) @ influence
     covariance = of_rows.copy()

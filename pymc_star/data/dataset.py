@@ -247,6 +247,11 @@ class Dataset:
     # Weights
 
     @property
+    def weights_or_ones(self) -> Array:
+        """The `weights` of whatever kind, or 1 for each row if there are none."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
     def case_weights(self) -> Array | None:
         """How many people each row stands for: its sampling or frequency weight, if any."""
         return None if self.weighting == "precision" else self.weights

@@ -120,7 +120,7 @@ def _dominance(data: Dataset) -> str | None:
 def _varying_weights(data: Dataset) -> Array:
     """Return each row's weight of any kind, or 0 for a row that the design takes with certainty."""
     design = data.survey_design
-    weights = np.ones(len(data.y)) if data.weights is None else data.weights
+    weights = data.weights_or_ones
     if isinstance(design, Replicates):
         return np.asarray(weights * (np.ptp(design.weights, axis=0) > 0))
     if isinstance(design, SurveyDesign):

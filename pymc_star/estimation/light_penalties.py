@@ -27,7 +27,7 @@ class Unpenalised(NamedTuple):
     is_involved : boolean array of shape (coefficients,)
         Which coefficients it is in. The rest are profiled out.
     units : array of shape (involved,)
-        Each of them is taken in units of its own error, so that none is lost in rounding.
+        Each coefficient is taken in units of its own error, so that none is lost in rounding.
     quadratic : Quadratic
     penalised_information : array of shape (involved, involved)
         The information with the fit's penalties.
@@ -86,9 +86,9 @@ class LightFit(NamedTuple):
         The penalties that the fit chose.
     coefficients : array of shape (coefficients,)
     shifts : array of shape (coefficients,)
-        Those, less the fit's own.
+        Each of these coefficients, less its value under the chosen penalties.
     shares_in_bends : array of shape (coefficients,)
-        The share of each one's information that the freed bends take, which is like an R-squared.
+        The share of each coefficient's information that the freed bends take, like an R-squared.
     """
 
     smoothing: Smoothing

@@ -39,7 +39,7 @@ def _first_strengths(objective: Objective) -> dict[str, float]:
     data = objective.data
     if not data.has_smooths:
         return {}
-    weights = np.ones(len(data.y)) if data.weights is None else data.weights
+    weights = data.weights_or_ones
     designs = [design.values for design in data.coefficient_designs.values()]
     squares = np.concatenate([np.einsum("i,ij,ij->j", weights, X, X) for X in designs])
     return {

@@ -118,10 +118,10 @@ def test_a_curve_that_is_hardly_penalised_has_no_more_to_take():
     assert np.abs(light.shifts / fit.bse).max() < 1e-8
 
 
-@pytest.mark.parametrize("n_clusters", [60, 30])
-def test_a_predictor_that_is_unrelated_to_the_curve_gives_no_warning(n_clusters, recwarn):
+@pytest.mark.parametrize(("n_rows", "n_clusters"), [(60, 60), (600, 30)])
+def test_a_predictor_that_is_unrelated_to_the_curve_gives_no_warning(n_rows, n_clusters, recwarn):
     """With few rows, or few clusters, freeing 18 bends often moves a coefficient by chance."""
-    cluster = np.arange(60 if n_clusters == 60 else 600) % n_clusters
+    cluster = np.arange(n_rows) % n_clusters
     for replicate in range(10):
         rng = np.random.default_rng(replicate)
         x, exposure, effect = rng.normal(size=(3, n_clusters))[:, cluster]

@@ -68,7 +68,7 @@ class BendPrior:
         owners = [label_at[start + smooth.bends[0]] for smooth in smooths for _ in smooth.bends]
         self._membership = np.equal.outer(owners, labels).astype(float)  # (bends, all smooths)
 
-        weights = np.ones(len(X)) if pilot.data.weights is None else pilot.data.weights
+        weights = pilot.data.weights_or_ones
         named = X[:, named_columns]
         self.absorbed = np.hstack([_on_line(X, weights, s, named_columns) for s in smooths])
         if named_prior is not None:

@@ -53,13 +53,13 @@ def _reads_beyond(
     values = comparison.set_values.get(x)
     levels = comparison.set_values.get(by)
     rows = plan.population.variables
-    shares = [FEW_ROWS, 1 - FEW_ROWS]
+    outer_quantiles = [FEW_ROWS, 1 - FEW_ROWS]
     if values is not None:
         ends = np.quantile(np.array(values, dtype=float), [0, 1])
     elif levels is not None:
-        ends = rows[x].quantile(shares).to_numpy()
+        ends = rows[x].quantile(outer_quantiles).to_numpy()
     else:  # each level is read at its own rows
-        by_level = rows.groupby(by, observed=True)[x].quantile(shares).unstack()
+        by_level = rows.groupby(by, observed=True)[x].quantile(outer_quantiles).unstack()
         ends = by_level.reindex(ranges.index).to_numpy().T
 
     # Values beyond all the rows are not peculiar to a level.
