@@ -8,6 +8,7 @@ The goals are that 95% intervals of margins cover 92% to 98% on average along th
 """
 
 import argparse
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -27,6 +28,7 @@ SIGMA = 2.5
 DISPERSION = 2  # the negative binomial's size
 CLUSTER_SD = 0.35  # on the scale of a level
 N_REPLICATE_WEIGHTS = 20
+FIXED_SPLINE = "cr(x, df=9, constraints='center')"
 SHAPES = {
     "sine": lambda x: 0.5 * np.sin(2 * np.pi * x),
     "line": lambda x: x - 0.5,
@@ -203,18 +205,25 @@ def confounding(study: Study, rng: np.random.Generator) -> dict[str, float]:
     curve = CONFOUNDERS[study.shape](data["x"])
     data["exposure"] = curve / curve.std() + rng.normal(0, 0.5, len(data))
     terms = {
-        "smooth": "s(x) + s(exposure)",
+        "curve": "s(x) + s(exposure)",
+        "curve beside cr": f"{FIXED_SPLINE} + s(exposure)",
         "line": "s(x) + exposure",
-        "line beside cr": "cr(x, df=9, constraints='center') + exposure",
+        "line beside cr": f"{FIXED_SPLINE} + exposure",
     }
+    low_to_high = {"exposure": tuple(data["exposure"].quantile([0.1, 0.9]))}
     results = {}
     for name, term in terms.items():
         with messages() as caught:
             fit = fit_sample(study, f"{term} + w + sex", data)
-        results[name] = float(fit.test("exposure").pvalue < 0.05)
-        if name == "line":
-            is_named = any("exposure would be" in str(warning.message) for warning in caught)
-            results["line in silence"] = results[name] * (not is_named)
+        is_rejected = fit.test("exposure").pvalue < 0.05
+        if name == "curve":
+            results["test of the curve"] = float(is_rejected)
+        if name.startswith("curve"):
+            is_rejected = fit.effects(low_to_high)["p_value"].item() < 0.05
+        results[name] = float(is_rejected)
+        if term.startswith("s(x)"):
+            is_named = any(re.search(r"exposure\)? would", str(each.message)) for each in caught)
+            results[f"{name} in silence"] = float(is_rejected and not is_named)
     return results
 
 

@@ -22,4 +22,4 @@ any_pareto_k = pytest.mark.filterwarnings(f"ignore:{ONLY_PARETO_K}")
 # For tests of arithmetic, whose small or made-up models rightly draw one of these warnings.
 any_offset = pytest.mark.filterwarnings("ignore:The offset .* is added on the latent scale")
 any_misfit = pytest.mark.filterwarnings("ignore:The model's estimates differ")
-any_moved = pytest.mark.filterwarnings("ignore:With hardly any penalty on the smooths")
+any_moved = pytest.mark.filterwarnings("ignore:With hardly any penalty on the")

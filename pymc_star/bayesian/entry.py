@@ -20,7 +20,7 @@ from pymc_star.data.dataset import Dataset
 from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.smoothing import Smoothing
-from pymc_star.results.moved_coefficients import moved_notes
+from pymc_star.results.moved_estimates import moved_curve_notes, moved_notes
 
 __all__ = ["fit_map", "new_data", "pymc_model", "sample_posterior"]
 
@@ -61,7 +61,7 @@ def sample_posterior(
 
 
 def _warn_of_moved(spec: PriorSpec) -> None:
-    """Warn of the coefficients that smoothing moves in the pilot fits, as it will in the draws."""
+    """Warn of what smoothing moves in the pilot fits, as it will in the draws."""
     fits = []
     for pilot in spec.pilots:
         if pilot.fit is None or not pilot.fit.solution.converged:
@@ -72,6 +72,9 @@ def _warn_of_moved(spec: PriorSpec) -> None:
         return
     coefficients = Parameters.of_parts(*(fit.point for fit in fits)).coefficients
     cov_factor = np.hstack([smoothing.model_cov_factor, smoothing.choice_factor(coefficients)])
-    errors = np.linalg.norm(cov_factor, axis=1)[smoothing.layout.coefficients]
-    for note in moved_notes(spec.data, [LightFit.of(smoothing, coefficients)], errors):
+    cov_factor = cov_factor[smoothing.layout.coefficients]
+    errors = np.linalg.norm(cov_factor, axis=1)
+    notes = moved_notes(spec.data, [LightFit.of(smoothing, coefficients)], errors)
+    notes += moved_curve_notes(spec.data, smoothing, coefficients, cov_factor)
+    for note in notes:
         warn(note)

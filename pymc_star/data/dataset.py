@@ -137,6 +137,12 @@ class Dataset:
             designs["hurdle_beta"] = self.hurdle.design
         return designs
 
+    def columns_of(self, positions: list[int]) -> Array:
+        """Return the columns that some coefficients of one block multiply."""
+        block = self.coefficients.blocks[positions[0]]
+        start = self.coefficients.blocks.index(block)
+        return self.coefficient_designs[block].values[:, np.subtract(positions, start)]
+
     @cached_property
     def coefficients(self) -> Coefficients:
         """The names of the coefficients and terms of all parts."""

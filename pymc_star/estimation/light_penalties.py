@@ -78,37 +78,61 @@ class Unpenalised(NamedTuple):
 
 
 class LightFit(NamedTuple):
-    """A fit as it would be if every smooth had only a light penalty.
+    """Some estimates as they would be if the smooths had only a light penalty.
 
     Attributes
     ----------
     smoothing : Smoothing
         The penalties that the fit chose.
-    coefficients : array of shape (coefficients,)
-    shifts : array of shape (coefficients,)
-        Each of these coefficients, less its value under the chosen penalties.
-    shares_in_bends : array of shape (coefficients,)
-        The share of each coefficient's information that the freed bends take, like an R-squared.
+    values : array of shape (estimates,)
+    shifts : array of shape (estimates,)
+        Each of these values, less the one under the chosen penalties.
+    variances : array of shape (estimates,)
+        Their variances under the model.
+    added_variances : array of shape (estimates,)
+        The part of each variance that comes from freeing the bends.
     """
 
     smoothing: Smoothing
-    coefficients: Array
+    values: Array
     shifts: Array
-    shares_in_bends: Array
+    variances: Array
+    added_variances: Array
 
     @classmethod
-    def of(cls, smoothing: Smoothing, coefficients: Array) -> "LightFit":
-        """Return the light fit, from the coefficients under the chosen penalties."""
+    def of(
+        cls,
+        smoothing: Smoothing,
+        coefficients: Array,
+        contrasts: Array | None = None,
+        is_held: Array | bool = False,
+    ) -> "LightFit":
+        """Return the light fit, from the coefficients under the chosen penalties.
+
+        The estimates are the coefficients, or the combinations of them in the rows of `contrasts`.
+        Smooths that are marked as held keep their chosen penalty.
+        """
         bends = Unpenalised.of(smoothing, coefficients)
-        light = bends.quadratic.with_prior(bends.in_units(bends.light_precisions()))
+        precisions = np.where(is_held, smoothing.precisions, bends.light_precisions())
+        light = bends.quadratic.with_prior(bends.in_units(precisions))
         light_covariance = np.linalg.inv(light.information)
         changes = light_covariance @ light.score - coefficients[bends.is_involved] / bends.units
 
-        # Every coefficient follows the bends by its regression on them.
+        values = coefficients
         factor = smoothing.coefficient_factor
-        covariances = factor @ factor[bends.is_involved].T / bends.units
+        if contrasts is not None:
+            values = contrasts @ values
+            factor = contrasts @ factor
+
+        # Every estimate follows the bends by its regression on them.
+        covariances = factor @ smoothing.coefficient_factor[bends.is_involved].T / bends.units
         slopes = covariances @ bends.penalised_information
         shifts = slopes @ changes
         added_variances = np.vecdot(slopes, slopes @ light_covariance - covariances)
-        light_variances = np.maximum(np.vecdot(factor, factor) + added_variances, TINY)
-        return cls(smoothing, coefficients + shifts, shifts, added_variances / light_variances)
+        variances = np.maximum(np.vecdot(factor, factor) + added_variances, TINY)
+        return cls(smoothing, values + shifts, shifts, variances, added_variances)
+
+    @property
+    def shares_in_bends(self) -> Array:
+        """The share of each estimate's information that the freed bends take, like an R-squared."""
+        return np.asarray(self.added_variances / self.variances)

@@ -14,7 +14,7 @@ from pymc_star.estimation.clusters import lies_between
 from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.sandwich import PartInfluence
 from pymc_star.frequentist.state import FitState
-from pymc_star.results.moved_coefficients import moved_notes
+from pymc_star.results.moved_estimates import moved_curve_notes, moved_notes
 
 SIGNIFICANCE = 0.002
 BANDS_PER_BEND = 3
@@ -38,17 +38,22 @@ def smooth_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
 
 
 def _moved_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
-    """Return the note on any coefficients that smoothing moves."""
+    """Return the notes on what smoothing moves. Curves are judged in the first table."""
     light_fits = []
     for fit in fits:
         if fit.smoothing is None or not fit.converged:
             return []
         light_fits.append(LightFit.of(fit.smoothing, fit.parameters.coefficients))
-    return moved_notes(fits[0].data, light_fits, errors)
+    first = fits[0]
+    smoothing = light_fits[0].smoothing
+    notes = moved_notes(first.data, light_fits, errors)
+    return notes + moved_curve_notes(
+        first.data, smoothing, first.parameters.coefficients, first.coefficient_cov_factor
+    )
 
 
 def warn_of_moved(state: FitState) -> None:
-    """Warn of any coefficients that smoothing moves."""
+    """Warn of any coefficients or curves that smoothing moves."""
     if state.smoothing is not None:
         for note in _moved_notes([state], state.coefficient_estimates.error):
             warn(note)
@@ -109,8 +114,7 @@ def _pattern(influence: PartInfluence, label: str, x: Array) -> tuple[float, int
     data = influence.fit.objective.data
     smooth = next(smooth for smooth in data.coefficients.smooths if smooth.label == label)
     block = data.coefficients.blocks[smooth.bends[0]]
-    start = data.coefficients.blocks.index(block)
-    columns = data.coefficient_designs[block].values[:, np.subtract(smooth.bends, start)]
+    columns = data.columns_of(smooth.bends)
     rows = np.flatnonzero(columns.any(axis=1))
     n_bands = max(BANDS_PER_BEND * len(smooth.bends), FEWEST_BANDS)
     n_bands = min(n_bands, len(rows) // FEWEST_ROWS_A_BAND)

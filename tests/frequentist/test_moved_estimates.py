@@ -81,6 +81,7 @@ def test_a_curve_with_many_turns_is_freed_as_far_as_a_fixed_spline():
     assert value_in_note(fit, "exposure") == pytest.approx(fixed.params["exposure"], abs=error / 20)
 
 
+@any_moved
 def test_a_smooth_exposure_is_tested_as_it_is_beside_a_fixed_spline():
     p_values = []
     for adjustment in ("s(day, k=30)", FIXED_SEASONS):
@@ -89,10 +90,50 @@ def test_a_smooth_exposure_is_tested_as_it_is_beside_a_fixed_spline():
     assert p_values[0] == pytest.approx(p_values[1], rel=0.05)
 
 
-def test_sample_warns_of_a_moved_coefficient_before_it_draws():
-    model = seasonal_model("exposure + s(day, k=30)")
-    with pytest.raises(UserWarning, match="exposure would be"):  # the suite's warnings are errors
+@pytest.mark.parametrize("term", ["exposure", "s(exposure)"])
+def test_sample_warns_of_a_moved_estimate_before_it_draws(term):
+    model = seasonal_model(f"{term} + s(day, k=30)")
+    with pytest.raises(UserWarning, match=re.escape(f"{term} would")):  # warnings are errors here
         model.sample()
+
+
+@pytest.mark.parametrize("weights", [{}, {"sampling_weights": "w"}])
+def test_a_curve_that_takes_up_anothers_bend_is_named_with_its_shift_over_the_rows(weights):
+    data = exposure_that_follows_a_bowl(0)
+    formula = "y ~ s(x, k=3) + s(exposure, k=3)"
+    with pytest.warns(UserWarning, match=r"smooths, s\(exposure, k=3\) would move by") as caught:
+        fit = star.Regression(formula, data, transformation="identity", **weights).fit()
+    reported = float(re.search(r"move by (\S+) standard", str(caught[0].message))[1])
+
+    # The exposure's curve is a line, and the freed bend of x shrinks by 1 / 1.01.
+    X = pd.DataFrame(fit._state.data.X, columns=fit.params.index)
+    curve = X.filter(like="exposure")
+    line, _ = curve.columns
+    X = X.drop(columns="s(exposure, k=3)[bend1]")
+    freed = np.linalg.lstsq(X, data.y)[0][X.columns.get_loc(line)]
+    shifts = curve[line] * (freed - fit.params[line]) / 1.01
+    variances = np.vecdot(curve @ fit.cov_params().loc[curve.columns, curve.columns], curve)
+    assert reported == pytest.approx(np.sqrt(np.mean(shifts**2) / variances.mean()), abs=0.06)
+    assert "s(exposure, k=3) would move" in " ".join(str(fit.summary()).split())
+
+
+@any_moved
+def test_a_row_with_a_frequency_counts_in_a_curves_shift_as_its_copies_do():
+    data = exposure_that_follows_a_bowl(0)
+    data["w"] = np.where(data.exposure.between(0.1, 0.7), 1, 20)
+    shifts = []
+    for rows, weights in ((data, "w"), (data.loc[data.index.repeat(data.w)], None)):
+        options = {"transformation": "identity", "frequency_weights": weights}
+        fit = star.Regression("y ~ s(x, k=3) + s(exposure)", rows, **options).fit()
+        shifts.append(re.findall(r"move by (\S+)", " ".join(str(fit.summary()).split())))
+    assert shifts[0] == shifts[1] != []
+
+
+def test_a_curve_is_not_said_to_be_moved_by_another_of_its_own_variable(recwarn):
+    data = exposure_that_follows_a_bowl(0).assign(dose=lambda d: 1 + d.other / 10)
+    data["y"] += np.round(100 * data.x**2 * data.dose)
+    star.Regression("y ~ s(x) + s(x, by=dose)", data, transformation="identity").fit()
+    assert not recwarn
 
 
 @any_moved
@@ -119,7 +160,8 @@ def test_a_curve_that_is_hardly_penalised_has_no_more_to_take():
 
 
 @pytest.mark.parametrize(("n_rows", "n_clusters"), [(60, 60), (600, 30)])
-def test_a_predictor_that_is_unrelated_to_the_curve_gives_no_warning(n_rows, n_clusters, recwarn):
+@pytest.mark.parametrize("term", ["exposure", "s(exposure)"])
+def test_a_predictor_unrelated_to_the_curve_gives_no_warning(n_rows, n_clusters, term, recwarn):
     """With few rows, or few clusters, freeing 18 bends often moves a coefficient by chance."""
     cluster = np.arange(n_rows) % n_clusters
     for replicate in range(10):
@@ -127,8 +169,8 @@ def test_a_predictor_that_is_unrelated_to_the_curve_gives_no_warning(n_rows, n_c
         x, exposure, effect = rng.normal(size=(3, n_clusters))[:, cluster]
         y = rng.poisson(np.exp(2 + 0.1 * effect))
         data = pd.DataFrame({"y": y, "x": x, "exposure": exposure, "cluster": cluster})
-        star.Regression("y ~ s(x, k=20) + exposure", data, cluster="cluster").fit()
-    assert not [caught for caught in recwarn if "would be" in str(caught.message)]
+        star.Regression(f"y ~ s(x, k=20) + {term}", data, cluster="cluster").fit()
+    assert not [caught for caught in recwarn if "hardly any penalty" in str(caught.message)]
 
 
 def test_the_height_of_a_levels_curve_is_not_taken_for_a_confounded_predictor(recwarn):

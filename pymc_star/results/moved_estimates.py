@@ -1,7 +1,7 @@
-"""The warning that smoothing moves the coefficient of a predictor which is partly a curve.
+"""The warnings that smoothing moves the estimate for a predictor which is partly a curve.
 
 Such a predictor takes up what the penalty takes off that curve. docs/method/smooths.md, "Moved
-coefficients", has the rule.
+estimates", has the rule.
 """
 
 from collections.abc import Sequence
@@ -12,14 +12,21 @@ from scipy.special import chdtri
 from pymc_star.core.common import Array
 from pymc_star.data.coefficients import Coefficients
 from pymc_star.data.dataset import Dataset
+from pymc_star.data.smooths import Smooth
 from pymc_star.estimation.clusters import clusters_of_rows, lies_between
 from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.smoothing import Smoothing
+from pymc_star.estimation.variance import square_root
 from pymc_star.results.text import number
 
 NOTABLE_SHIFT = 0.5  # standard errors, by which a bias takes a 5% test to 8%
 SIGNIFICANCE = 0.001  # of the test that a predictor is unrelated to the bends
 MOST_NAMED = 4
+EXPLANATION = (
+    "A predictor that is partly a curve in a smoothed variable takes up what the penalty takes off "
+    "that curve, so its estimate may be biased. To adjust for the variable, use a fixed spline "
+    "with as many columns, such as cr(x, df=9, constraints='center') for k=10."
+)
 
 
 def moved_notes(data: Dataset, light_fits: Sequence[LightFit], errors: Array) -> list[str]:
@@ -28,7 +35,7 @@ def moved_notes(data: Dataset, light_fits: Sequence[LightFit], errors: Array) ->
     There is a light fit for each imputed table, or just one.
     """
     coefficients = data.coefficients
-    values = np.mean([fit.coefficients for fit in light_fits], axis=0)
+    values = np.mean([fit.values for fit in light_fits], axis=0)
     shifts = np.mean([fit.shifts for fit in light_fits], axis=0)
     moved = []
     for term in _plain_terms(coefficients):
@@ -44,12 +51,44 @@ def moved_notes(data: Dataset, light_fits: Sequence[LightFit], errors: Array) ->
     shown = [f"{coefficients.columns[j]} would be {number(values[j])}" for j in moved[:MOST_NAMED]]
     if len(moved) > MOST_NAMED:
         shown.append(f"and {len(moved) - MOST_NAMED:,} more would move")
-    return [
-        f"With hardly any penalty on the smooths, {', '.join(shown)}. A predictor that is partly "
-        "a curve in a smoothed variable takes up what the penalty takes off that curve, so its "
-        "estimate may be biased. To adjust for the variable, use a fixed spline with as many "
-        "columns, such as cr(x, df=9, constraints='center') for k=10."
-    ]
+    return [f"With hardly any penalty on the smooths, {', '.join(shown)}. {EXPLANATION}"]
+
+
+def moved_curve_notes(
+    data: Dataset, smoothing: Smoothing, coefficients: Array, cov_factor: Array
+) -> list[str]:
+    """Return a note if the smoothing of other variables moves some curves by much of their error.
+
+    `cov_factor` is a factor of the coefficients' covariance.
+    """
+    moved = []
+    for smooth in smoothing.smooths:
+        own_variables = set(smooth.variables)
+        is_held = np.array([bool(own_variables & {*each.variables}) for each in smoothing.smooths])
+        if is_held.all():
+            continue
+        contrasts = _along_the_curve(data, smooth)
+        light = LightFit.of(smoothing, coefficients, contrasts, is_held)
+        shift = np.linalg.norm(light.shifts)
+        error = np.linalg.norm(contrasts @ cov_factor)
+        if not shift > NOTABLE_SHIFT * error > 0:
+            continue
+        share_in_bends = light.added_variances.sum() / light.variances.sum()
+        if share_in_bends > _share_by_chance(data, smoothing, smooth.term):
+            moved.append(f"{smooth.label} would move by {shift / error:.1f} standard errors")
+    if not moved:
+        return []
+    return [f"With hardly any penalty on the other smooths, {' and '.join(moved)}. {EXPLANATION}"]
+
+
+def _along_the_curve(data: Dataset, smooth: Smooth) -> Array:
+    """Return contrasts whose squares add up to the curve's squares over the rows."""
+    columns = data.columns_of(smooth.positions)
+    products = columns.T @ (columns * data.case_weights_or_ones[:, None])
+    root = square_root(products).T
+    contrasts = np.zeros((len(root), len(data.coefficients.columns)))
+    contrasts[:, smooth.positions] = root
+    return contrasts
 
 
 def _share_by_chance(data: Dataset, smoothing: Smoothing, term: str) -> float:
