@@ -2,7 +2,7 @@
 
 python -m benchmarks.smooths [PART ...] [--replicates N] [--only TEXT]
 
-The parts are validity, shapes, confounding, power and knots.
+The parts are validity, shapes, confounding, spread, power and knots.
 The goals are that 95% intervals of margins cover 92% to 98% on average along the curve, and that
 5% tests reject at most 7.5% of true hypotheses.
 """
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import pymc_star as star
 from benchmarks.replication import messages, repeated, verdict
@@ -227,6 +227,23 @@ def confounding(study: Study, rng: np.random.Generator) -> dict[str, float]:
     return results
 
 
+def spread(study: Study, rng: np.random.Generator) -> dict[str, float]:
+    """Test a predictor without effect, even or skewed, that has smooths in the mean and sigma."""
+    data = draw_sample(study, usual_level, rng)
+    data["skewed"] = np.exp(ndtri(data["noise"]))
+    data["clipped"] = data["skewed"].clip(upper=data["skewed"].quantile(0.98))
+    results = {}
+    for name in ("noise", "skewed", "clipped"):
+        with messages() as caught:
+            fit = fit_sample(study._replace(sigma=f"~ s({name})"), f"s(x) + s({name}) + w", data)
+        is_warned = any("very few rows" in str(warning.message) for warning in caught)
+        for term in (f"s({name})", f"sigma~s({name})"):
+            results[term] = float(fit.test(term).pvalue < 0.05)
+            if name == "skewed":
+                results[f"{term} in silence"] = results[term] * (not is_warned)
+    return results
+
+
 def power(study: Study, rng: np.random.Generator) -> dict[str, float]:
     """Give each test a bowl to find, whose rim is 0.3 above its bottom, or 0.6 for one sex."""
 
@@ -254,6 +271,7 @@ PARTS = {
         [Study("STAR", 1000, shape=shape) for shape in CONFOUNDERS]
         + [Study("NB", 1000, "survey", 60, shape=shape) for shape in CONFOUNDERS],
     ),
+    "spread": (spread, [STUDIES[i]._replace(share=0.5) for i in (0, 1, 4, 9, 12, 13)]),
     "power": (
         power,
         [Study("STAR", 2000, share=0.2), Study("STAR", 2000, "survey", 60, share=0.2)],

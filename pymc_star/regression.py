@@ -15,7 +15,7 @@ from pymc_star.data.reading.options import Options
 from pymc_star.estimation.exposure import warn_of_exposure
 from pymc_star.frequentist.fit import Fit
 from pymc_star.frequentist.fit_methods import fit_model
-from pymc_star.frequentist.smooth_notes import warn_of_moved
+from pymc_star.frequentist.smooth_notes import warn_of_smooths
 from pymc_star.survey.replicates import ReplicateWeights
 
 if TYPE_CHECKING:
@@ -288,7 +288,7 @@ class Regression:
         warn_of_exposure(self._data, self._transformation)
         if method != "map":
             state = fit_model(self._data, self._transformation, method, max_iter)
-            warn_of_moved(state)
+            warn_of_smooths(state)
             return Fit(state)
         from pymc_star.bayesian.entry import fit_map
 

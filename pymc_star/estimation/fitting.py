@@ -25,6 +25,7 @@ from pymc_star.estimation.objective import Evaluation, Objective
 from pymc_star.estimation.observations import SpanTally
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.sigma_basis import SigmaBasis, centre_sigma
+from pymc_star.estimation.sigma_bending import without_sigma_bending
 from pymc_star.estimation.smoothness import maximise_smoothly, with_first_strengths
 from pymc_star.estimation.starts import least_squares_start, starting_point
 
@@ -151,9 +152,15 @@ class PartFit:
         return self.objective.jacobian(self.point) @ self.step_cov_factor
 
     @cached_property
+    def for_smoothing(self) -> "PartFit":
+        """The same fit, with the information by which any smooths are judged."""
+        solution = without_sigma_bending(self.objective, self.solution)
+        return self if solution is self.solution else PartFit(self.objective, solution)
+
+    @cached_property
     def _held_back(self) -> Array:
         """What the penalty takes from each step coordinate's degree of freedom."""
-        factor = self.step_cov_factor
+        factor = self.for_smoothing.step_cov_factor
         return ((self.objective.penalty(self.point).information @ factor) * factor).sum(axis=1)
 
     @property

@@ -128,7 +128,7 @@ def _excess_error(bends: Array, information: Array, precision: float) -> Array:
 
 def _model_cov_factor(fit: PartFit) -> Array:
     objective = fit.objective
-    step_factor = fit.inverse_factor(holds_variances=True)
+    step_factor = fit.for_smoothing.inverse_factor(holds_variances=True)
     factor = objective.jacobian(fit.point) @ step_factor
     for smooth in objective.data.coefficients.smooths:
         _, slopes = objective.bends(fit.point, smooth)

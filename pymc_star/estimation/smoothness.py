@@ -14,6 +14,7 @@ from pymc_star.estimation.maximise import maximise
 from pymc_star.estimation.newton import MAX_ITER, PRECISION, Solution
 from pymc_star.estimation.objective import Objective
 from pymc_star.estimation.parameters import Parameters
+from pymc_star.estimation.sigma_bending import without_sigma_bending
 from pymc_star.estimation.variance import total_variance
 
 FIRST_STRENGTH = 1e-3  # of the bends' sum of squares, which leaves a curve about 5 df
@@ -105,8 +106,9 @@ class Bends:
         directions = objective.directions(lam=not objective.family.lam_is_at_end(point.shape))
         # The groups' variances are held. Profiling them out could leave a negative information.
         directions = directions[:, ~directions[objective.layout["group_factors"]].any(axis=0)]
+        evaluation = without_sigma_bending(objective, solution).evaluation
         penalised, steps = terms_quadratic(
-            solution.evaluation, directions, np.concatenate(values), np.vstack(slopes)
+            evaluation, directions, np.concatenate(values), np.vstack(slopes)
         )
         self._quadratic = penalised.with_prior(-self.strengths[self._smooth_of_bend])
         self._score_covariance = None

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from pymc_star.core.common import Array, warn
+from pymc_star.core.common import Array, listing, warn
 from pymc_star.data.coefficients import PREFIXES
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.smooths import Smooth
@@ -20,6 +20,7 @@ SIGNIFICANCE = 0.002
 BANDS_PER_BEND = 3
 FEWEST_BANDS = 20
 FEWEST_ROWS_A_BAND = 10
+NOTABLE_LEVERAGE = 0.15  # of one row on a smooth of sigma
 NOTABLE_SHARE_OF_GROUPS = 0.05  # a smooth's effective df, by about which their variance is too low
 
 
@@ -34,7 +35,8 @@ def smooth_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
     ]
     if not (state.data.has_rows and state.converged):
         return notes
-    return notes + _moved_notes(fits, errors) + _knot_notes(state) + _group_notes(state)
+    notes += _moved_notes(fits, errors) + _lone_row_notes(state)
+    return notes + _knot_notes(state) + _group_notes(state)
 
 
 def _moved_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
@@ -52,11 +54,45 @@ def _moved_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
     )
 
 
-def warn_of_moved(state: FitState) -> None:
-    """Warn of any coefficients or curves that smoothing moves."""
-    if state.smoothing is not None:
-        for note in _moved_notes([state], state.coefficient_estimates.error):
-            warn(note)
+def warn_of_smooths(state: FitState) -> None:
+    """Warn of the estimates that smoothing moves, and of a curve in sigma that has few rows."""
+    if state.smoothing is None or not state.converged:
+        return
+    for note in _moved_notes([state], state.coefficient_estimates.error) + _lone_row_notes(state):
+        warn(note)
+
+
+def _lone_row_notes(state: FitState) -> list[str]:
+    """Return a note for each smooth of sigma on which a single row has much leverage.
+
+    The mean can pass through such a row while its sigma falls toward 0. The fit then takes the
+    mean there to be known almost exactly.
+    """
+    smoothing = state.smoothing
+    assert smoothing is not None
+    notes = []
+    for smooth in smoothing.smooths:
+        if state.data.coefficients.blocks[smooth.bends[0]] != "gamma":
+            continue
+        data = state.data.submodels[0]
+        columns = data.columns_of(smooth.positions)
+        factor = smoothing.coefficient_factor[smooth.positions]
+
+        # Leverages follow the curve's variances at the rows, and add up to its effective df.
+        sizes = data.case_weights_or_ones * np.vecdot(columns @ (factor @ factor.T), columns)
+        leverages = smoothing.effective_df[smooth.positions].sum() * sizes / sizes.sum()
+        if data.frequencies is not None:
+            leverages /= data.frequencies
+        row = int(leverages.argmax())
+        if leverages[row] > NOTABLE_LEVERAGE:
+            variables = state.data.variables[smooth.variables][state.data.members(data)]
+            place = " and ".join(f"{x} = {listing([variables[x].iloc[row]])}" for x in variables)
+            notes.append(
+                f"{smooth.label} rests on very few rows near {place}. Tests and intervals for that "
+                "variable may then be far too sure, in the mean too. Pull in outlying values, as "
+                "in s(np.clip(x, low, high)), or give sigma a straight line."
+            )
+    return notes
 
 
 def _group_notes(state: FitState) -> list[str]:

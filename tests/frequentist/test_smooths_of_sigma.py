@@ -1,0 +1,99 @@
+"""Smooths in a model whose sigma has predictors, where a few rows may carry part of a curve."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import pymc_star as star
+from pymc_star.estimation.light_penalties import Unpenalised
+from pymc_star.estimation.smoothness import Bends
+from tests.marks import any_moved
+
+any_few_rows = pytest.mark.filterwarnings("ignore:.* rests on very few rows near")
+
+
+def noise(seed, n=300):
+    """Counts that depend on nothing, beside a skewed predictor."""
+    rng = np.random.default_rng(seed)
+    y = np.floor(np.exp(rng.normal(1, 0.6, n))).astype(int)
+    return pd.DataFrame({"y": y, "x": rng.lognormal(size=n), "group": np.arange(n) % 30})
+
+
+@any_few_rows
+def test_smooths_are_judged_by_the_information_of_a_sigma_whose_inverse_is_linear():
+    model = star.Regression("y ~ s(x, k=3)", noise(0), sigma="~ s(x, k=3)", transformation="log")
+    (fit,) = model.fit()._state.part_fits("This")
+    objective = fit.objective
+    latent = objective.latent(fit.point)
+    y = objective.data.y
+    with np.errstate(divide="ignore"):
+        edges = (np.log([y, y + 1]) - latent.mu) / latent.sigma
+    X = objective.data.X @ objective.basis.matrix * objective.typical_sd(fit.point)
+    W = objective.sigma_basis.design
+
+    def log_likelihood(step):
+        stretch = 1 + step[3] - W @ step[4:]
+        low, high = edges * stretch - X @ step[:3] / latent.sigma
+        return np.log(norm.cdf(high) - norm.cdf(low)).sum()
+
+    def second_difference(a, b):
+        along = log_likelihood(a + b) + log_likelihood(-a - b)
+        return (along - log_likelihood(a - b) - log_likelihood(b - a)) / (4 * 1e-4**2)
+
+    steps = 1e-4 * np.eye(6)
+    expected = [[-second_difference(a, b) for a in steps] for b in steps]
+    information = fit.for_smoothing.evaluation.information
+    assert_allclose(information - objective.penalty(fit.point).information, expected, atol=1e-3)
+
+
+@any_moved
+@any_few_rows
+@pytest.mark.parametrize("groups", ["", " + (1 | group)"])
+def test_the_information_without_penalties_is_never_negative(groups):
+    for replicate in range(4):
+        options = {"sigma": "~ s(x)", "transformation": "log"}
+        fit = star.Regression("y ~ s(x)" + groups, noise(replicate), **options).fit()
+        smoothing = fit._state.smoothing
+        bends = Unpenalised.of(smoothing, fit.params.to_numpy())
+        assert np.linalg.eigvalsh(bends.quadratic.information).min() > -1e-9
+        assert fit._state.df == pytest.approx(smoothing.effective_df.sum() + 1 + bool(groups), 0.01)
+
+
+@any_moved
+@any_few_rows
+def test_the_penalties_are_chosen_by_the_information_that_gives_the_effective_df():
+    data = noise(0).assign(y=lambda d: np.floor(d.y * (2 + np.sin(d.x))))
+    state = star.Regression("y ~ s(x)", data, sigma="~ s(x)", transformation="log").fit()._state
+    (part,) = state.part_fits("This")
+    search = Bends(part.objective, part.solution)
+    strengths = np.repeat(search.strengths, 8)
+    covariance = np.linalg.inv(search._quadratic.with_prior(strengths).information)
+    bends = np.concatenate([smooth.bends for smooth in state.smoothing.smooths])
+    assert_allclose(
+        state.smoothing.effective_df[bends], 1 - strengths * np.diag(covariance), 0, 1e-6
+    )
+
+
+def with_outliers(copies):
+    """The counts of `noise`, and copies of a row with a typical count that lies far out in x."""
+    far = pd.DataFrame({"y": 3, "x": 100.0, "group": 0, "n": 1}, index=range(copies))
+    return pd.concat([noise(0).assign(n=1), far], ignore_index=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"hurdle": "~ 1"}, {"sampling_weights": "n"}])
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_curve_of_sigma_that_rests_on_a_few_rows_warns_of_their_place(copies, options):
+    model = star.Regression("y ~ 1", with_outliers(copies), sigma="~ s(x)", **options)
+    with pytest.warns(UserWarning, match=r"sigma~s\(x\) rests on very few rows near x = 100\."):
+        fit = model.fit()
+    assert "very few rows near" in " ".join(str(fit.summary()).split())
+
+
+def test_clipping_the_outlier_or_a_frequency_of_many_rows_there_gives_no_warning(recwarn):
+    data = with_outliers(1)
+    star.Regression("y ~ 1", data, sigma="~ s(np.clip(x, 0, 4))").fit()
+    common = data.assign(n=np.where(data.x > 6, 30, 1))
+    star.Regression("y ~ 1", common, sigma="~ s(x)", frequency_weights="n").fit()
+    assert not recwarn
