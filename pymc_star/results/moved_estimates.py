@@ -7,13 +7,14 @@ estimates", has the rule.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import betainccinv
 
-from pymc_star.core.common import Array
+from pymc_star.core.common import TINY, Array
 from pymc_star.data.coefficients import Coefficients
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.smooths import Smooth
 from pymc_star.estimation.clusters import clusters_of_rows, lies_between
+from pymc_star.estimation.derivatives import weighted_totals
 from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.smoothing import Smoothing
 from pymc_star.estimation.variance import square_root
@@ -21,11 +22,14 @@ from pymc_star.results.text import number
 
 NOTABLE_SHIFT = 0.5  # standard errors, by which a bias takes a 5% test to 8%
 SIGNIFICANCE = 0.001  # of the test that a predictor is unrelated to the bends
+# A level's height moves far by chance, since its freed curve swings where only others have rows.
+HEIGHTS_SHIFT = 1.5  # SDs of that chance movement
 MOST_NAMED = 4
 EXPLANATION = (
     "A predictor that is partly a curve in a smoothed variable takes up what the penalty takes off "
     "that curve, so its estimate may be biased. To adjust for the variable, use a fixed spline "
-    "with as many columns, such as cr(x, df=9, constraints='center') for k=10."
+    "with as many columns, such as cr(x, df=9, constraints='center') for k=10. For period=365, "
+    "write x % 365 in it. For a variable with fewer than 10 values, use C(x)."
 )
 
 
@@ -41,8 +45,11 @@ def moved_notes(data: Dataset, light_fits: Sequence[LightFit], errors: Array) ->
     for term in _plain_terms(coefficients):
         positions = coefficients.terms[term]
         # One of a term's many columns must move further to matter to its test.
-        is_shifted = np.abs(shifts) > NOTABLE_SHIFT * np.sqrt(len(positions)) * errors
-        shifted = [j for j in positions if is_shifted[j]]
+        least_shifts = NOTABLE_SHIFT * np.sqrt(len(positions)) * errors
+        if _is_height(coefficients, term):
+            by_chance = np.sqrt(np.abs(light_fits[0].added_variances))
+            least_shifts = np.maximum(least_shifts, HEIGHTS_SHIFT * by_chance)
+        shifted = [j for j in positions if abs(shifts[j]) > least_shifts[j]]
         if shifted:
             least_share = _share_by_chance(data, light_fits[0].smoothing, term)
             moved += [j for j in shifted if light_fits[0].shares_in_bends[j] > least_share]
@@ -92,23 +99,44 @@ def _along_the_curve(data: Dataset, smooth: Smooth) -> Array:
 
 
 def _share_by_chance(data: Dataset, smoothing: Smoothing, term: str) -> float:
-    """Return the most of an unrelated term's information that the freed bends take by chance."""
-    n_bends = sum(len(smooth.bends) for smooth in smoothing.smooths)
+    """Return the most of an unrelated term's information that the freed bends take by chance.
+
+    That is a quantile of R-squared. For a term that is constant within clusters, the clusters are
+    the observations, and a smooth counts only as far as it differs between them.
+    """
+    smooths = smoothing.smooths
+    freed_df = np.array([np.sum(1 - smoothing.effective_df[smooth.bends]) for smooth in smooths])
     n_effective = data.nobs / max(smoothing.design_effects.mean(), 1)
+    most = _r_squared_by_chance(freed_df.sum(), n_effective)
     for clusters in clusters_of_rows(data):
         if lies_between(data, data.coefficients.variables[term], clusters):
-            n_effective = min(n_effective, len(np.unique(clusters)))
-    return float(chdtri(n_bends, SIGNIFICANCE) / n_effective)
+            shares = [_share_between(data.columns_of(each.bends), clusters) for each in smooths]
+            most = max(most, _r_squared_by_chance(freed_df @ shares, len(np.unique(clusters))))
+    return most
 
 
-def _plain_terms(coefficients: Coefficients) -> list[str]:
-    """Return the terms that are no smooth, no intercept, and no height of a smooth's `by`."""
-    smooth_terms = {smooth.term for smooth in coefficients.smooths}
+def _r_squared_by_chance(n_columns: float, n_rows: float) -> float:
+    """Return the R-squared on unrelated columns that is significant."""
+    n_columns = max(n_columns, 1)
+    return float(betainccinv(n_columns / 2, max(n_rows - n_columns - 1, 1) / 2, SIGNIFICANCE))
+
+
+def _share_between(columns: Array, clusters: Array) -> float:
+    """Return the share of the columns' squares that lies in the means of the clusters."""
+    sizes = np.bincount(clusters)
+    scaled_totals = weighted_totals(columns, 1 / np.sqrt(sizes[clusters]), clusters, len(sizes))
+    return float(np.sum(scaled_totals**2) / max(np.sum(columns**2), TINY))
+
+
+def _is_height(coefficients: Coefficients, term: str) -> bool:
+    """Return whether a term reads only variables that are the `by` of a smooth."""
     multipliers: set[str] = set()
     for smooth in coefficients.smooths:
         multipliers |= set(coefficients.variables[smooth.term]) - set(smooth.variables)
-    return [
-        term
-        for term in coefficients.predictors
-        if term not in smooth_terms and not multipliers.issuperset(coefficients.variables[term])
-    ]
+    return multipliers.issuperset(coefficients.variables[term])
+
+
+def _plain_terms(coefficients: Coefficients) -> list[str]:
+    """Return the terms that are no smooth and no intercept."""
+    smooth_terms = {smooth.term for smooth in coefficients.smooths}
+    return [term for term in coefficients.predictors if term not in smooth_terms]

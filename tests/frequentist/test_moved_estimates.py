@@ -173,10 +173,29 @@ def test_a_predictor_unrelated_to_the_curve_gives_no_warning(n_rows, n_clusters,
     assert not [caught for caught in recwarn if "hardly any penalty" in str(caught.message)]
 
 
-def test_the_height_of_a_levels_curve_is_not_taken_for_a_confounded_predictor(recwarn):
+def test_the_height_of_a_levels_curve_is_seldom_named_for_an_overlap_that_is_poor(recwarn):
+    for replicate in range(10):
+        rng = np.random.default_rng(replicate)
+        is_male = rng.random(1000) < 0.5
+        x = rng.normal(2 * is_male)
+        data = pd.DataFrame({"y": rng.poisson(5, 1000), "x": x, "is_male": is_male})
+        star.Regression("y ~ s(x, by=is_male)", data).fit()
+    assert len(recwarn) <= 2
+
+
+def test_a_confounded_predictor_is_named_though_it_multiplies_a_smooth():
+    with pytest.warns(UserWarning, match="exposure would be"):
+        seasonal_model("s(day, k=30) + s(day % 7, by=exposure)").fit()
+
+
+@pytest.mark.parametrize("others", ["", " + s(a) + s(b) + s(c)", " + (1 | cluster)"])
+def test_a_confounded_predictor_of_few_clusters_is_named_whatever_varies_within_them(others):
     rng = np.random.default_rng(0)
-    is_male = rng.random(1000) < 0.5
-    x = rng.normal(2 * is_male)
-    data = pd.DataFrame({"y": rng.poisson(5, 1000), "x": x, "is_male": is_male})
-    star.Regression("y ~ s(x, by=is_male)", data).fit()
-    assert not recwarn
+    cluster = np.arange(1440) % 24
+    wave = np.sin(4 * np.pi * cluster / 23)
+    data = pd.DataFrame(rng.random((1440, 3)), columns=[*"abc"]).assign(cluster=cluster)
+    data["exposure"] = wave + 0.2 * (-1) ** cluster
+    data["y"] = np.floor(np.exp(2 + 0.3 * wave + rng.normal(size=1440)))
+    formula = "y ~ s(cluster) + exposure" + others
+    with pytest.warns(UserWarning, match="exposure would be"):
+        star.Regression(formula, data, cluster="cluster", transformation="log").fit()
