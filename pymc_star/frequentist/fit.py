@@ -12,6 +12,7 @@ from pymc_star.frequentist.fit_methods import fit_model
 from pymc_star.frequentist.fit_summary import summarise
 from pymc_star.frequentist.group_tests import named_effects, variance_test
 from pymc_star.frequentist.hypotheses import all_zero
+from pymc_star.frequentist.plug_in_bend import warn_of_plug_in_bend
 from pymc_star.frequentist.restriction_tests import (
     RestrictionTester,
     checked_method,
@@ -235,6 +236,8 @@ class Fit(PredictiveResult):
             restriction = read_restriction(
                 state.data, terms, all_terms=all_terms, nonlinear=nonlinear
             )
+            if nonlinear:
+                warn_of_plug_in_bend(state)
             return RestrictionTester(state, method).test(restriction)
         if method not in (None, "profile"):
             raise ValueError(f"method={method!r} cannot test a variance at 0. Leave method out.")

@@ -9,6 +9,7 @@ from pymc_star.core.common import as_list
 from pymc_star.frequentist.d1 import d1_test
 from pymc_star.frequentist.fit import Fit
 from pymc_star.frequentist.group_tests import named_effects
+from pymc_star.frequentist.plug_in_bend import warn_of_plug_in_bend
 from pymc_star.frequentist.pooled_checks import check_poolable
 from pymc_star.frequentist.pooled_state import PooledState
 from pymc_star.frequentist.pooled_summary import summarise_pooled
@@ -171,6 +172,8 @@ class Pooled(Result):
                 "the edge of its range. See its interval in group_sd, or test it in each fit."
             )
         restriction = read_restriction(data, terms, all_terms=all_terms, nonlinear=nonlinear)
+        if nonlinear:
+            warn_of_plug_in_bend(self._state.fits[0])
         return d1_test(self._state, restriction)
 
     def summary(self, level: float = 0.95) -> Summary:
