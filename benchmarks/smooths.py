@@ -19,6 +19,7 @@ from scipy.special import ndtr, ndtri
 
 import pymc_star as star
 from benchmarks.replication import messages, repeated, verdict
+from pymc_star.estimation.boundedness import NoMaximumError
 
 COVERAGE_GOAL = (0.92, 0.98)
 SIZE_GOAL = (0, 0.075)
@@ -219,7 +220,8 @@ def confounding(study: Study, rng: np.random.Generator) -> dict[str, float]:
         if name == "curve":
             results["test of the curve"] = float(is_rejected)
         if name.startswith("curve"):
-            is_rejected = fit.effects(low_to_high)["p_value"].item() < 0.05
+            effect = fit.effects(low_to_high).iloc[0]
+            is_rejected = not effect["lower"] <= 0 <= effect["upper"]
         results[name] = float(is_rejected)
         if term.startswith("s(x)"):
             is_named = any(re.search(r"exposure\)? would", str(each.message)) for each in caught)
@@ -234,12 +236,18 @@ def spread(study: Study, rng: np.random.Generator) -> dict[str, float]:
     data["clipped"] = data["skewed"].clip(upper=data["skewed"].quantile(0.98))
     results = {}
     for name in ("noise", "skewed", "clipped"):
-        with messages() as caught:
-            fit = fit_sample(study._replace(sigma=f"~ s({name})"), f"s(x) + s({name}) + w", data)
+        try:
+            with messages() as caught:
+                terms = f"s(x) + s({name}) + w"
+                fit = fit_sample(study._replace(sigma=f"~ s({name})"), terms, data)
+        except NoMaximumError:
+            results[f"{name} refused"] = 1.0
+            continue
+        results[f"{name} refused"] = 0.0
         is_warned = any("very few rows" in str(warning.message) for warning in caught)
         for term in (f"s({name})", f"sigma~s({name})"):
             results[term] = float(fit.test(term).pvalue < 0.05)
-            if name == "skewed":
+            if name != "clipped":
                 results[f"{term} in silence"] = results[term] * (not is_warned)
     return results
 

@@ -17,7 +17,6 @@ from pymc_star.bayesian.priors.spec import PriorSpec, check_has_likelihood
 from pymc_star.core.common import check_choice, warn
 from pymc_star.core.transformations import Transformation
 from pymc_star.data.dataset import Dataset
-from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.smoothing import Smoothing
 from pymc_star.results.moved_estimates import moved_curve_notes, moved_notes
@@ -74,7 +73,7 @@ def _warn_of_moved(spec: PriorSpec) -> None:
     cov_factor = np.hstack([smoothing.model_cov_factor, smoothing.choice_factor(coefficients)])
     cov_factor = cov_factor[smoothing.layout.coefficients]
     errors = np.linalg.norm(cov_factor, axis=1)
-    notes = moved_notes(spec.data, [LightFit.of(smoothing, coefficients)], errors)
+    notes = moved_notes(spec.data, [(smoothing, coefficients)], errors)
     notes += moved_curve_notes(spec.data, smoothing, coefficients, cov_factor)
     for note in notes:
         warn(note)

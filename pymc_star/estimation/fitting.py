@@ -21,7 +21,7 @@ from pymc_star.estimation.groups.maximum import accurate_at, approach, confirm, 
 from pymc_star.estimation.joint import fit_joint, has_free_shape
 from pymc_star.estimation.maximise import maximise
 from pymc_star.estimation.newton import MAX_ITER, Solution
-from pymc_star.estimation.objective import Evaluation, Objective
+from pymc_star.estimation.objective import ALL_ROWS, Evaluation, Objective
 from pymc_star.estimation.observations import SpanTally
 from pymc_star.estimation.parameters import Parameters
 from pymc_star.estimation.sigma_basis import SigmaBasis, centre_sigma
@@ -267,7 +267,23 @@ def estimate(
         raise type(error)(f"{PART_NAMES[data.role]}: {error}") from None
     fit = PartFit(objective, solution).with_sigma_of(data)
     check_sigma(fit.point, LARGEST_SIGMA)
+    _check_spread_of_smooths(fit)
     return fit
+
+
+def _check_spread_of_smooths(fit: PartFit) -> None:
+    """Refuse a fit with smooths whose sigma has run so far that its information has no inverse."""
+    objective = fit.objective
+    if objective.sigma_basis is None or not objective.strengths:
+        return
+    if np.isfinite(fit.for_smoothing.inverse_factor(holds_variances=True)).all():
+        return
+    ratios = 1 / objective.inverse_sd_ratio(fit.point, ALL_ROWS)
+    raise NoMaximumError(
+        f"The likelihood has no usable maximum: the rows' sigmas run from {np.min(ratios):.2g} to "
+        f"{np.max(ratios):.2g} times the typical one, so a curve is following a few outlying rows. "
+        "Pull in outlying values, as in s(np.clip(x, low, high)), or simplify sigma=."
+    )
 
 
 def check_sigma(point: Parameters, largest: float) -> None:

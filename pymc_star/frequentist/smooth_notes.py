@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from pymc_star.core.common import Array, listing, warn
+from pymc_star.core.common import Array, warn
 from pymc_star.data.coefficients import PREFIXES
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.smooths import Smooth
 from pymc_star.estimation.clusters import lies_between
-from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.sandwich import PartInfluence
+from pymc_star.estimation.smoothing import Smoothing
 from pymc_star.frequentist.state import FitState
 from pymc_star.results.moved_estimates import moved_curve_notes, moved_notes
 
@@ -20,7 +20,7 @@ SIGNIFICANCE = 0.002
 BANDS_PER_BEND = 3
 FEWEST_BANDS = 20
 FEWEST_ROWS_A_BAND = 10
-NOTABLE_LEVERAGE = 0.15  # of one row on a smooth of sigma
+NOTABLE_LEVERAGE = 0.15  # of one row on the terms of sigma in a smoothed variable
 NOTABLE_SHARE_OF_GROUPS = 0.05  # a smooth's effective df, by about which their variance is too low
 
 
@@ -41,21 +41,18 @@ def smooth_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
 
 def _moved_notes(fits: Sequence[FitState], errors: Array) -> list[str]:
     """Return the notes on what smoothing moves. Curves are judged in the first table."""
-    light_fits = []
+    estimates = []
     for fit in fits:
         if fit.smoothing is None or not fit.converged:
             return []
-        light_fits.append(LightFit.of(fit.smoothing, fit.parameters.coefficients))
+        estimates.append((fit.smoothing, fit.parameters.coefficients))
     first = fits[0]
-    smoothing = light_fits[0].smoothing
-    notes = moved_notes(first.data, light_fits, errors)
-    return notes + moved_curve_notes(
-        first.data, smoothing, first.parameters.coefficients, first.coefficient_cov_factor
-    )
+    notes = moved_notes(first.data, estimates, errors)
+    return notes + moved_curve_notes(first.data, *estimates[0], first.coefficient_cov_factor)
 
 
 def warn_of_smooths(state: FitState) -> None:
-    """Warn of the estimates that smoothing moves, and of a curve in sigma that has few rows."""
+    """Warn of the estimates that smoothing moves, and of a sigma that rests on very few rows."""
     if state.smoothing is None or not state.converged:
         return
     for note in _moved_notes([state], state.coefficient_estimates.error) + _lone_row_notes(state):
@@ -63,36 +60,43 @@ def warn_of_smooths(state: FitState) -> None:
 
 
 def _lone_row_notes(state: FitState) -> list[str]:
-    """Return a note for each smooth of sigma on which a single row has much leverage.
+    """Return a note for each smoothed variable in which one row has much leverage on sigma.
 
-    The mean can pass through such a row while its sigma falls toward 0. The fit then takes the
-    mean there to be known almost exactly.
+    A curve can pass through such a row while its sigma falls toward 0. The fit then takes the mean
+    there to be known almost exactly.
     """
     smoothing = state.smoothing
     assert smoothing is not None
+    counts = state.data.submodels[0]
+    coefficients = counts.coefficients
     notes = []
-    for smooth in smoothing.smooths:
-        if state.data.coefficients.blocks[smooth.bends[0]] != "gamma":
+    for x in dict.fromkeys(x for smooth in coefficients.smooths for x in smooth.variables):
+        positions = [j for j in coefficients.using(x) if coefficients.blocks[j] == "gamma"]
+        if not positions:
             continue
-        data = state.data.submodels[0]
-        columns = data.columns_of(smooth.positions)
-        factor = smoothing.coefficient_factor[smooth.positions]
-
-        # Leverages follow the curve's variances at the rows, and add up to its effective df.
-        sizes = data.case_weights_or_ones * np.vecdot(columns @ (factor @ factor.T), columns)
-        leverages = smoothing.effective_df[smooth.positions].sum() * sizes / sizes.sum()
-        if data.frequencies is not None:
-            leverages /= data.frequencies
-        row = int(leverages.argmax())
-        if leverages[row] > NOTABLE_LEVERAGE:
-            variables = state.data.variables[smooth.variables][state.data.members(data)]
-            place = " and ".join(f"{x} = {listing([variables[x].iloc[row]])}" for x in variables)
+        leverages = _leverages(counts, smoothing, positions)
+        if leverages.max() > NOTABLE_LEVERAGE:
+            value = state.data.variables[x][state.data.members(counts)].iloc[leverages.argmax()]
+            place = f"{value:.6g}" if state.data.is_numeric(x) else value
             notes.append(
-                f"{smooth.label} rests on very few rows near {place}. Tests and intervals for that "
-                "variable may then be far too sure, in the mean too. Pull in outlying values, as "
-                "in s(np.clip(x, low, high)), or give sigma a straight line."
+                f"Sigma rests on very few rows near {x} = {place}. Tests and intervals for the "
+                f"smooths of {x} may then be far too sure. Pull in its outlying values in every "
+                "term, as in s(np.clip(x, low, high)), or leave it out of sigma=."
             )
     return notes
+
+
+def _leverages(data: Dataset, smoothing: Smoothing, positions: list[int]) -> Array:
+    """Return each row's leverage on some coefficients, if all rows inform them alike.
+
+    Leverages follow the variances of the rows' fitted values, and add up to the effective df.
+    """
+    repeats = np.ones(len(data.y)) if data.frequencies is None else data.frequencies
+    columns = data.columns_of(positions)
+    columns = columns - np.average(columns, axis=0, weights=repeats)
+    factor = smoothing.coefficient_factor[positions]
+    variances = np.vecdot(columns @ (factor @ factor.T), columns)
+    return np.asarray(smoothing.effective_df[positions].sum() * variances / (repeats @ variances))
 
 
 def _group_notes(state: FitState) -> list[str]:

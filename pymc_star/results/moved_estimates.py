@@ -22,43 +22,50 @@ from pymc_star.results.text import number
 
 NOTABLE_SHIFT = 0.5  # standard errors, by which a bias takes a 5% test to 8%
 SIGNIFICANCE = 0.001  # of the test that a predictor is unrelated to the bends
+SIGNIFICANCE_OF_CLUSTERS = 0.01  # where few clusters leave that test little power
 # A level's height moves far by chance, since its freed curve swings where only others have rows.
-HEIGHTS_SHIFT = 1.5  # SDs of that chance movement
+HEIGHTS_SHIFT = 2.0  # SDs of that chance movement
 MOST_NAMED = 4
-EXPLANATION = (
-    "A predictor that is partly a curve in a smoothed variable takes up what the penalty takes off "
-    "that curve, so its estimate may be biased. To adjust for the variable, use a fixed spline "
-    "with as many columns, such as cr(x, df=9, constraints='center') for k=10. For period=365, "
-    "write x % 365 in it. For a variable with fewer than 10 values, use C(x)."
-)
 
 
-def moved_notes(data: Dataset, light_fits: Sequence[LightFit], errors: Array) -> list[str]:
+def moved_notes(data: Dataset, fits: Sequence[tuple[Smoothing, Array]], errors: Array) -> list[str]:
     """Return a note if smoothing moves some coefficients by much of their `errors`.
 
-    There is a light fit for each imputed table, or just one.
+    `fits` has the smoothing and the coefficients of each imputed table, or of the only one.
     """
     coefficients = data.coefficients
-    values = np.mean([fit.values for fit in light_fits], axis=0)
-    shifts = np.mean([fit.shifts for fit in light_fits], axis=0)
-    moved = []
-    for term in _plain_terms(coefficients):
-        positions = coefficients.terms[term]
+    all_freed = [LightFit.of(*fit) for fit in fits]
+    by_chance = np.sqrt(np.abs(all_freed[0].added_variances))
+    values: dict[str, float] = {}
+    for term, positions in _plain_terms(coefficients).items():
         # One of a term's many columns must move further to matter to its test.
         least_shifts = NOTABLE_SHIFT * np.sqrt(len(positions)) * errors
-        if _is_height(coefficients, term):
-            by_chance = np.sqrt(np.abs(light_fits[0].added_variances))
+        is_multiplied = _multiplied_smooths(coefficients, term)
+        if is_multiplied.any():
+            others_freed = [LightFit.of(*fit, is_held=is_multiplied) for fit in fits]
+            values |= _moved_values(data, term, others_freed, least_shifts)
             least_shifts = np.maximum(least_shifts, HEIGHTS_SHIFT * by_chance)
-        shifted = [j for j in positions if abs(shifts[j]) > least_shifts[j]]
-        if shifted:
-            least_share = _share_by_chance(data, light_fits[0].smoothing, term)
-            moved += [j for j in shifted if light_fits[0].shares_in_bends[j] > least_share]
-    if not moved:
+        values |= _moved_values(data, term, all_freed, least_shifts)
+    if not values:
         return []
-    shown = [f"{coefficients.columns[j]} would be {number(values[j])}" for j in moved[:MOST_NAMED]]
-    if len(moved) > MOST_NAMED:
-        shown.append(f"and {len(moved) - MOST_NAMED:,} more would move")
-    return [f"With hardly any penalty on the smooths, {', '.join(shown)}. {EXPLANATION}"]
+    shown = [f"{name} would be {number(value)}" for name, value in values.items()]
+    if len(shown) > MOST_NAMED:
+        shown[MOST_NAMED:] = [f"and {len(shown) - MOST_NAMED:,} more would move"]
+    return [f"With hardly any penalty on the smooths, {', '.join(shown)}. {_advice(data)}"]
+
+
+def _moved_values(
+    data: Dataset, term: str, light_fits: list[LightFit], least_shifts: Array
+) -> dict[str, float]:
+    """Return, by name, the light values of those of a term's coefficients that move notably."""
+    values = np.mean([fit.values for fit in light_fits], axis=0)
+    shifts = np.mean([fit.shifts for fit in light_fits], axis=0)
+    shifted = [j for j in data.coefficients.terms[term] if abs(shifts[j]) > least_shifts[j]]
+    if not shifted:
+        return {}
+    least_share = _share_by_chance(data, light_fits[0].smoothing, term)
+    moved = [j for j in shifted if light_fits[0].shares_in_bends[j] > least_share]
+    return {data.coefficients.columns[j]: values[j] for j in moved}
 
 
 def moved_curve_notes(
@@ -85,7 +92,7 @@ def moved_curve_notes(
             moved.append(f"{smooth.label} would move by {shift / error:.1f} standard errors")
     if not moved:
         return []
-    return [f"With hardly any penalty on the other smooths, {' and '.join(moved)}. {EXPLANATION}"]
+    return [f"With hardly any penalty on the other smooths, {' and '.join(moved)}. {_advice(data)}"]
 
 
 def _along_the_curve(data: Dataset, smooth: Smooth) -> Array:
@@ -107,18 +114,20 @@ def _share_by_chance(data: Dataset, smoothing: Smoothing, term: str) -> float:
     smooths = smoothing.smooths
     freed_df = np.array([np.sum(1 - smoothing.effective_df[smooth.bends]) for smooth in smooths])
     n_effective = data.nobs / max(smoothing.design_effects.mean(), 1)
-    most = _r_squared_by_chance(freed_df.sum(), n_effective)
+    most = _r_squared_by_chance(freed_df.sum(), n_effective, SIGNIFICANCE)
     for clusters in clusters_of_rows(data):
         if lies_between(data, data.coefficients.variables[term], clusters):
             shares = [_share_between(data.columns_of(each.bends), clusters) for each in smooths]
-            most = max(most, _r_squared_by_chance(freed_df @ shares, len(np.unique(clusters))))
+            n_clusters = len(np.unique(clusters))
+            between = _r_squared_by_chance(freed_df @ shares, n_clusters, SIGNIFICANCE_OF_CLUSTERS)
+            most = max(most, between)
     return most
 
 
-def _r_squared_by_chance(n_columns: float, n_rows: float) -> float:
+def _r_squared_by_chance(n_columns: float, n_rows: float, significance: float) -> float:
     """Return the R-squared on unrelated columns that is significant."""
     n_columns = max(n_columns, 1)
-    return float(betainccinv(n_columns / 2, max(n_rows - n_columns - 1, 1) / 2, SIGNIFICANCE))
+    return float(betainccinv(n_columns / 2, max(n_rows - n_columns - 1, 1) / 2, significance))
 
 
 def _share_between(columns: Array, clusters: Array) -> float:
@@ -128,15 +137,36 @@ def _share_between(columns: Array, clusters: Array) -> float:
     return float(np.sum(scaled_totals**2) / max(np.sum(columns**2), TINY))
 
 
-def _is_height(coefficients: Coefficients, term: str) -> bool:
-    """Return whether a term reads only variables that are the `by` of a smooth."""
-    multipliers: set[str] = set()
-    for smooth in coefficients.smooths:
-        multipliers |= set(coefficients.variables[smooth.term]) - set(smooth.variables)
-    return multipliers.issuperset(coefficients.variables[term])
+def _multiplied_smooths(coefficients: Coefficients, term: str) -> Array:
+    """Return which smooths have a `by` that is all that a term reads."""
+    variables = set(coefficients.variables[term])
+    multipliers = [
+        set(coefficients.variables[smooth.term]).difference(smooth.variables)
+        for smooth in coefficients.smooths
+    ]
+    return np.array([variables <= by for by in multipliers])
 
 
-def _plain_terms(coefficients: Coefficients) -> list[str]:
-    """Return the terms that are no smooth and no intercept."""
+def _plain_terms(coefficients: Coefficients) -> dict[str, list[int]]:
+    """Return the positions of each term that is no smooth and no intercept."""
     smooth_terms = {smooth.term for smooth in coefficients.smooths}
-    return [term for term in coefficients.predictors if term not in smooth_terms]
+    terms = [term for term in coefficients.predictors if term not in smooth_terms]
+    return {term: coefficients.terms[term] for term in terms}
+
+
+def _advice(data: Dataset) -> str:
+    """Return why an estimate moves, and what to do about it."""
+    advice = (
+        "A predictor that is partly a curve in a smoothed variable takes up what the penalty takes "
+        "off that curve, so its estimate may be biased. To adjust for the variable, use a fixed "
+        "spline with as many columns, such as cr(x, df=9, constraints='center') for k=10, or C(x) "
+        "if x has fewer than 10 values."
+    )
+    if not all(smooth.line for smooth in data.coefficients.smooths):
+        advice += " For a cycle, put x % period in the spline."
+    if data.survey_design is not None and clusters_of_rows(data):
+        advice += (
+            " If x varies only between a few dozen clusters, that spline makes their errors too "
+            "small. Then use a group term in place of cluster=."
+        )
+    return advice

@@ -184,8 +184,21 @@ def test_the_height_of_a_levels_curve_is_seldom_named_for_an_overlap_that_is_poo
 
 
 def test_a_confounded_predictor_is_named_though_it_multiplies_a_smooth():
+    data = exposure_that_follows_a_bowl(0)
+    formula = "y ~ s(x, k=3) + s(other, k=3, by=exposure)"
     with pytest.warns(UserWarning, match="exposure would be"):
-        seasonal_model("s(day, k=30) + s(day % 7, by=exposure)").fit()
+        star.Regression(formula, data, transformation="identity").fit()
+
+
+def test_a_level_that_follows_the_bends_of_its_own_curves_is_named():
+    rng = np.random.default_rng(0)
+    x = rng.random(2000)
+    wave = np.sin(6 * np.pi * x)
+    is_exposed = wave + 0.4 * rng.normal(size=2000) > 0
+    y = np.floor(np.exp(2 + 0.2 * wave + rng.normal(size=2000)))
+    data = pd.DataFrame({"y": y, "x": x, "is_exposed": is_exposed})
+    with pytest.warns(UserWarning, match="is_exposed.* would be"):
+        star.Regression("y ~ s(x, by=is_exposed)", data, transformation="log").fit()
 
 
 @pytest.mark.parametrize("others", ["", " + s(a) + s(b) + s(c)", " + (1 | cluster)"])

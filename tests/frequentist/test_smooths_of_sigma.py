@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import pymc_star as star
+from pymc_star.estimation.boundedness import NoMaximumError
 from pymc_star.estimation.light_penalties import Unpenalised
 from pymc_star.estimation.smoothness import Bends
 from tests.marks import any_moved
@@ -86,9 +87,33 @@ def with_outliers(copies):
 @pytest.mark.parametrize("copies", [1, 3])
 def test_a_curve_of_sigma_that_rests_on_a_few_rows_warns_of_their_place(copies, options):
     model = star.Regression("y ~ 1", with_outliers(copies), sigma="~ s(x)", **options)
-    with pytest.warns(UserWarning, match=r"sigma~s\(x\) rests on very few rows near x = 100\."):
+    with pytest.warns(UserWarning, match=r"Sigma rests on very few rows near x = 100\."):
         fit = model.fit()
     assert "very few rows near" in " ".join(str(fit.summary()).split())
+
+
+@any_moved
+def test_a_plain_term_of_sigma_warns_only_beside_a_smooth_of_its_variable():
+    data = with_outliers(1).assign(x=lambda d: d.x + 1000)
+    star.Regression("y ~ x + s(group)", data, sigma="~ x").fit()
+    with pytest.warns(UserWarning, match="very few rows near x = 1100"):
+        star.Regression("y ~ s(x)", data, sigma="~ x").fit()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_sigma_that_falls_to_zero_at_some_outliers_is_refused_clearly_or_has_finite_errors():
+    far = pd.DataFrame({"x": [12, 14, 100]})
+    refusals = []
+    for replicate in range(12):
+        data = pd.concat([noise(replicate), far], ignore_index=True)
+        data.loc[data.x > 6, "y"] = 3
+        try:
+            fit = star.Regression("y ~ s(x)", data, sigma="~ s(x)").fit()
+        except NoMaximumError as error:
+            refusals.append(str(error))
+        else:
+            assert np.isfinite(fit.bse).all()
+    assert any("Pull in outlying values" in refusal for refusal in refusals)
 
 
 def test_clipping_the_outlier_or_a_frequency_of_many_rows_there_gives_no_warning(recwarn):
