@@ -237,7 +237,7 @@ class Fit(PredictiveResult):
                 state.data, terms, all_terms=all_terms, nonlinear=nonlinear
             )
             if nonlinear:
-                warn_of_plug_in_bend(state)
+                warn_of_plug_in_bend(state, restriction)
             return RestrictionTester(state, method).test(restriction)
         if method not in (None, "profile"):
             raise ValueError(f"method={method!r} cannot test a variance at 0. Leave method out.")

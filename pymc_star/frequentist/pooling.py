@@ -173,7 +173,7 @@ class Pooled(Result):
             )
         restriction = read_restriction(data, terms, all_terms=all_terms, nonlinear=nonlinear)
         if nonlinear:
-            warn_of_plug_in_bend(self._state.fits[0])
+            warn_of_plug_in_bend(self._state.fits[0], restriction)
         return d1_test(self._state, restriction)
 
     def summary(self, level: float = 0.95) -> Summary:

@@ -3,16 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm, uniform
+from scipy.stats import norm
 
 import pymc_star as star
 from pymc_star.frequentist.plug_in_bend import _noncentrality
 
 
-def straight_line(slope, shape=uniform, n=3000):
+def straight_line(slope, slope_of_log_sigma=0, power=1):
     """Counts whose log is straight in x. Every x meets the same normal quantiles, so no chance."""
-    x, noise = np.meshgrid(shape.ppf((np.arange(n // 60) + 0.5) / (n // 60)), np.arange(60))
-    latent = 4 + slope * x + 0.5 * norm.ppf((noise + 0.5) / 60)
+    x, noise = np.meshgrid((np.arange(50) + 0.5) / 50, (np.arange(60) + 0.5) / 60)
+    x = x**power
+    latent = 4 + slope * x + 0.5 * np.exp(slope_of_log_sigma * x) * norm.ppf(noise)
     return pd.DataFrame({"y": np.floor(np.exp(latent)).ravel(), "x": x.ravel()})
 
 
@@ -30,15 +31,18 @@ def test_a_weak_predictor_or_another_g_finds_no_bend_and_gives_no_warning(slope,
     assert fit.test("x", nonlinear=True).pvalue > 0.5
 
 
-@pytest.mark.parametrize("power", [1, 2])
-def test_the_predicted_chi_square_is_near_that_of_the_exact_normal_scores(power):
-    data = straight_line(1.5).assign(x=lambda d: d.x**power)
-    fit = star.Regression("y ~ x", data, transformation="log").fit()
-    means = (fit.params["x"] * data.x[:50] / fit.sigma).to_numpy()
+def test_a_bend_of_the_hurdle_alone_is_tested_without_the_warning():
+    data = straight_line(3.5)
+    data.loc[::7, "y"] = 0
+    fit = star.Regression("y ~ x", data, hurdle="~ s(x)").fit()
+    assert fit.test("x", nonlinear=True).pvalue > 0.5
 
-    # A row's mean normal score in the mixture of all rows is what a plug-in g makes of its mean.
-    noise, weights = np.polynomial.hermite_e.hermegauss(15)
-    mixture = norm.cdf((means[:, None] + noise)[..., None] - means).mean(axis=2)
-    scores = norm.ppf(mixture) @ weights / weights.sum() * np.sqrt(1 + means.var())
-    off_a_line = scores - np.polyval(np.polyfit(means, scores, 1), means)
-    assert _noncentrality(fit._state) == pytest.approx(3000 * off_a_line.var(), rel=0.5)
+
+@pytest.mark.filterwarnings("ignore:The predictors are so strong")
+@pytest.mark.parametrize(("power", "slope_of_log_sigma"), [(1, 0), (2, 0), (1, 0.5), (2, -0.5)])
+def test_the_predicted_chi_square_is_near_the_one_that_np_finds(power, slope_of_log_sigma):
+    data = straight_line(2, slope_of_log_sigma, power)
+    true = star.Regression("y ~ x", data, sigma="~ x", transformation="log").fit()
+    bent = star.Regression("y ~ cr(x, df=6, constraints='center')", data, sigma="~ x").fit()
+    found = bent.test("x", nonlinear=True).statistic
+    assert _noncentrality(true._state) == pytest.approx(found, rel=0.25)
