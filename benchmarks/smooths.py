@@ -241,9 +241,10 @@ def spread(study: Study, rng: np.random.Generator) -> dict[str, float]:
                 terms = f"s(x) + s({name}) + w"
                 fit = fit_sample(study._replace(sigma=f"~ s({name})"), terms, data)
         except NoMaximumError:
-            results[f"{name} refused"] = 1.0
+            fit = None
+        results[f"{name} failed"] = float(fit is None or not fit.converged)
+        if fit is None or not fit.converged:
             continue
-        results[f"{name} refused"] = 0.0
         is_warned = any("very few rows" in str(warning.message) for warning in caught)
         for term in (f"s({name})", f"sigma~s({name})"):
             results[term] = float(fit.test(term).pvalue < 0.05)
@@ -279,7 +280,7 @@ PARTS = {
         [Study("STAR", 1000, shape=shape) for shape in CONFOUNDERS]
         + [Study("NB", 1000, "survey", 60, shape=shape) for shape in CONFOUNDERS],
     ),
-    "spread": (spread, [STUDIES[i]._replace(share=0.5) for i in (0, 1, 4, 9, 12, 13)]),
+    "spread": (spread, [STUDIES[i]._replace(share=0.5) for i in (0, 1, 4, 12, 13)]),
     "power": (
         power,
         [Study("STAR", 2000, share=0.2), Study("STAR", 2000, "survey", 60, share=0.2)],

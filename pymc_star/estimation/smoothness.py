@@ -20,6 +20,7 @@ from pymc_star.estimation.variance import total_variance
 FIRST_STRENGTH = 1e-3  # of the bends' sum of squares, which leaves a curve about 5 df
 ROUGH = 0.01  # the precision of the maxima that only guide the search
 SETTLED = 0.01  # the change in any curve's effective df that ends the search
+STIFFNESS_BESIDE_SIGMA = 1e6  # by which that is multiplied if sigma has predictors
 MOST_ROUNDS = 60
 UNDAMPED_ROUNDS = 8  # after which the steps shrink, lest the search swing between two strengths
 MOST_SWEEPS = 30  # over the smooths, in one round
@@ -32,8 +33,14 @@ LEAST_INFORMATION = 1e-9  # of the first strength: a smooth with less cannot ben
 
 
 def with_first_strengths(objective: Objective) -> Objective:
-    """Return the objective with the moderate penalties from which the search starts."""
-    return replace(objective, strengths=_first_strengths(objective))
+    """Return the objective with the penalties from which the search starts.
+
+    If sigma has predictors, the curves start nearly straight. Freer ones could pass through an
+    outlying row and take its sigma toward 0, from where the search does not come back.
+    """
+    stiffness = 1 if objective.sigma_basis is None else STIFFNESS_BESIDE_SIGMA
+    strengths = {label: stiffness * first for label, first in _first_strengths(objective).items()}
+    return replace(objective, strengths=strengths)
 
 
 def _first_strengths(objective: Objective) -> dict[str, float]:

@@ -101,7 +101,9 @@ def test_a_plain_term_of_sigma_warns_only_beside_a_smooth_of_its_variable():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_sigma_that_falls_to_zero_at_some_outliers_is_refused_clearly_or_has_finite_errors():
+def test_a_sigma_that_falls_to_zero_is_refused_by_name(monkeypatch):
+    """The outlying rows all have one count. From bent curves, sigma can fall to 1e-14 there."""
+    monkeypatch.setattr("pymc_star.estimation.smoothness.STIFFNESS_BESIDE_SIGMA", 1)
     far = pd.DataFrame({"x": [12, 14, 100]})
     refusals = []
     for replicate in range(12):
@@ -113,7 +115,8 @@ def test_a_sigma_that_falls_to_zero_at_some_outliers_is_refused_clearly_or_has_f
             refusals.append(str(error))
         else:
             assert np.isfinite(fit.bse).all()
-    assert any("Pull in outlying values" in refusal for refusal in refusals)
+    assert refusals
+    assert all("sigma" in refusal for refusal in refusals)
 
 
 def test_clipping_the_outlier_or_a_frequency_of_many_rows_there_gives_no_warning(recwarn):
