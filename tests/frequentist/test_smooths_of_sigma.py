@@ -10,6 +10,7 @@ import pymc_star as star
 from pymc_star.estimation.boundedness import NoMaximumError
 from pymc_star.estimation.light_penalties import Unpenalised
 from pymc_star.estimation.smoothness import Bends
+from pymc_star.frequentist.smooth_notes import _leverages
 from tests.marks import any_moved
 
 any_few_rows = pytest.mark.filterwarnings("ignore:.* rests on very few rows near")
@@ -125,3 +126,12 @@ def test_clipping_the_outlier_or_a_frequency_of_many_rows_there_gives_no_warning
     common = data.assign(n=np.where(data.x > 6, 30, 1))
     star.Regression("y ~ 1", common, sigma="~ s(x)", frequency_weights="n").fit()
     assert not recwarn
+
+
+def test_the_leverages_on_a_plain_term_are_those_of_least_squares_on_the_repeated_rows():
+    data = noise(0).assign(x=lambda d: d.x.clip(upper=4), n=lambda d: 1 + d.group % 4)
+    state = star.Regression("y ~ s(x)", data, sigma="~ x", frequency_weights="n").fit()._state
+    repeated = np.repeat(data.x, data.n)
+    expected = (data.x - repeated.mean()) ** 2 / (len(repeated) * repeated.var(ddof=0))
+    positions = state.data.coefficients.find("sigma~x")
+    assert_allclose(_leverages(state.data, state.smoothing, positions), expected)
