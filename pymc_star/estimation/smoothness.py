@@ -18,9 +18,9 @@ from pymc_star.estimation.sigma_bending import without_sigma_bending
 from pymc_star.estimation.variance import total_variance
 
 FIRST_STRENGTH = 1e-3  # of the bends' sum of squares, which leaves a curve about 5 df
+STIFFNESS_BESIDE_SIGMA = 1e6  # by which that is multiplied if sigma has predictors
 ROUGH = 0.01  # the precision of the maxima that only guide the search
 SETTLED = 0.01  # the change in any curve's effective df that ends the search
-STIFFNESS_BESIDE_SIGMA = 1e6  # by which that is multiplied if sigma has predictors
 MOST_ROUNDS = 60
 UNDAMPED_ROUNDS = 8  # after which the steps shrink, lest the search swing between two strengths
 MOST_SWEEPS = 30  # over the smooths, in one round

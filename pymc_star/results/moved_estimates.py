@@ -25,6 +25,7 @@ SIGNIFICANCE = 0.001  # of the test that a predictor is unrelated to the bends
 SIGNIFICANCE_OF_CLUSTERS = 0.01  # where few clusters leave that test little power
 # A level's height moves far by chance, since its freed curve swings where only others have rows.
 HEIGHTS_SHIFT = 2.0  # SDs of that chance movement
+FEW_CLUSTERS = 60  # below which a sandwich is too small beside nine columns between them
 MOST_NAMED = 4
 
 
@@ -162,11 +163,16 @@ def _advice(data: Dataset) -> str:
         "spline with as many columns, such as cr(x, df=9, constraints='center') for k=10, or C(x) "
         "if x has fewer than 10 values."
     )
-    if not all(smooth.line for smooth in data.coefficients.smooths):
+    smooths = data.coefficients.smooths
+    if not all(smooth.line for smooth in smooths):
         advice += " For a cycle, put x % period in the spline."
-    if data.survey_design is not None and clusters_of_rows(data):
-        advice += (
-            " If x varies only between a few dozen clusters, that spline makes their errors too "
-            "small. Then use a group term in place of cluster=."
-        )
+    if data.survey_design is None:
+        return advice
+    for clusters in clusters_of_rows(data):
+        is_between = any(lies_between(data, smooth.variables, clusters) for smooth in smooths)
+        if is_between and len(np.unique(clusters)) < FEW_CLUSTERS:
+            advice += (
+                " A fixed spline that varies only between so few clusters makes the errors too "
+                "small, so give them a group term in place of cluster=."
+            )
     return advice

@@ -210,5 +210,5 @@ def test_a_confounded_predictor_of_few_clusters_is_named_whatever_varies_within_
     data["exposure"] = wave + 0.2 * (-1) ** cluster
     data["y"] = np.floor(np.exp(2 + 0.3 * wave + rng.normal(size=1440)))
     formula = "y ~ s(cluster) + exposure" + others
-    with pytest.warns(UserWarning, match="exposure would be"):
+    with pytest.warns(UserWarning, match="exposure would be.* give them a group term"):
         star.Regression(formula, data, cluster="cluster", transformation="log").fit()
