@@ -216,12 +216,13 @@ def confounding(study: Study, rng: np.random.Generator) -> dict[str, float]:
     for name, term in terms.items():
         with messages() as caught:
             fit = fit_sample(study, f"{term} + w + sex", data)
-        is_rejected = fit.test("exposure").pvalue < 0.05
         if name == "curve":
-            results["test of the curve"] = float(is_rejected)
+            results["test of the curve"] = float(fit.test("exposure").pvalue < 0.05)
         if name.startswith("curve"):
             effect = fit.effects(low_to_high).iloc[0]
             is_rejected = not effect["lower"] <= 0 <= effect["upper"]
+        else:
+            is_rejected = fit.test("exposure").pvalue < 0.05
         results[name] = float(is_rejected)
         if term.startswith("s(x)"):
             is_named = any(re.search(r"exposure\)? would", str(each.message)) for each in caught)
@@ -236,9 +237,9 @@ def spread(study: Study, rng: np.random.Generator) -> dict[str, float]:
     data["clipped"] = data["skewed"].clip(upper=data["skewed"].quantile(0.98))
     results = {}
     for name in ("noise", "skewed", "clipped"):
+        terms = f"s(x) + s({name}) + w"
         try:
             with messages() as caught:
-                terms = f"s(x) + s({name}) + w"
                 fit = fit_sample(study._replace(sigma=f"~ s({name})"), terms, data)
         except NoMaximumError:
             fit = None

@@ -120,13 +120,16 @@ class Coefficients:
             ]
         return [position for term in terms for position in self.terms[term]]
 
+    def by_variables(self, smooth: Smooth) -> set[str]:
+        """Return the columns of the data that a smooth's `by` reads."""
+        return set(self.variables[smooth.term]).difference(smooth.variables)
+
     def compared_curves(self, name: str) -> list[list[Smooth]]:
         """Return the curves of each term `s(x, by=level)` whose `by` a name mentions."""
         _, named = _meaning(name)
         curves_by_term: dict[str, list[Smooth]] = {}
         for smooth in self.smooths:
-            by = set(self.variables[smooth.term]).difference(smooth.variables)
-            if named.intersection(map(_plain, by)):
+            if named.intersection(map(_plain, self.by_variables(smooth))):
                 curves_by_term.setdefault(smooth.term, []).append(smooth)
         return [curves for curves in curves_by_term.values() if len(curves) > 1]
 

@@ -278,6 +278,11 @@ class Dataset:
         return self.weights if self.weighting == "frequency" else None
 
     @property
+    def frequencies_or_ones(self) -> Array:
+        """The `frequencies`, or 1 for each row if there are none."""
+        return np.ones(len(self.y)) if self.frequencies is None else self.frequencies
+
+    @property
     def weights_sum_to_nobs(self) -> bool:
         """Whether the weights, if any, count observations."""
         return self.weighting in (None, "frequency")

@@ -149,7 +149,7 @@ def _table(
     error[_flag_few_clusters(data, subgroups)] = np.nan
     gaps = WaldEstimates(residuals @ means.shares, error, total_df(data))
 
-    frequencies = np.ones(len(data.y)) if data.frequencies is None else data.frequencies
+    frequencies = data.frequencies_or_ones
     columns = {
         "n": np.round(frequencies @ subgroups.members).astype(np.int64),
         "observed": observed @ means.shares,

@@ -8,6 +8,7 @@ from pymc_star.core.linear_algebra import triangular_factor
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.model_matrix import ModelMatrix
 from pymc_star.data.survey_design import Replicates, SurveyDesign
+from pymc_star.estimation.derivatives import weighted_totals
 from pymc_star.estimation.groups.nesting import outermost
 from pymc_star.survey.totals import stratum_factors
 
@@ -137,6 +138,12 @@ def _are_few(n_clusters: Array, n_all: int) -> Array:
 def lies_between(data: Dataset, variables: list[str], clusters: Array) -> bool:
     """Return whether these variables are constant within every cluster."""
     return all(data.variables[name].groupby(clusters).nunique().max() == 1 for name in variables)
+
+
+def scaled_totals(X: Array, clusters: Array) -> Array:
+    """Return each cluster's totals of the columns, over the root of its number of rows."""
+    sizes = np.bincount(clusters)
+    return weighted_totals(X, 1 / np.sqrt(sizes[clusters]), clusters, len(sizes))
 
 
 def n_dimensions_between(X: Array, clusters: Array) -> int:

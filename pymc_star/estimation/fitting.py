@@ -152,9 +152,13 @@ class PartFit:
         return self.objective.jacobian(self.point) @ self.step_cov_factor
 
     @cached_property
+    def _unbent_solution(self) -> Solution:
+        return without_sigma_bending(self.objective, self.solution)
+
+    @property
     def for_smoothing(self) -> "PartFit":
         """The same fit, with the information by which any smooths are judged."""
-        solution = without_sigma_bending(self.objective, self.solution)
+        solution = self._unbent_solution
         return self if solution is self.solution else PartFit(self.objective, solution)
 
     @cached_property

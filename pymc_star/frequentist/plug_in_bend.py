@@ -46,11 +46,12 @@ def _noncentrality(state: FitState) -> float:
     # A plug-in g takes each latent value to its normal score in the mixture of all rows.
     total_sd = np.sqrt(between + within)
     grid = total_sd * GRID
-    below = np.array([shares @ ndtr((value - means) / sds) for value in grid])
-    normal_scores = total_sd * ndtri(np.clip(below, LEAST_SHARE, 1 - LEAST_SHARE))
+    shares_below = np.array([shares @ ndtr((value - means) / sds) for value in grid])
+    normal_scores = total_sd * ndtri(np.clip(shares_below, LEAST_SHARE, 1 - LEAST_SHARE))
     nodes, weights = np.polynomial.hermite_e.hermegauss(N_NODES)
     at_nodes = np.interp(means[:, None] + sds[:, None] * nodes, grid, normal_scores)
     bent = at_nodes @ weights / weights.sum()
 
-    off_a_line = bent - shares @ bent - means * (shares @ (bent * means)) / between
+    slope = shares @ (bent * means) / between
+    off_a_line = bent - shares @ bent - slope * means
     return float(data.nobs / data.kish * (shares @ off_a_line**2) / within)

@@ -69,14 +69,16 @@ def _lone_row_notes(state: FitState) -> list[str]:
     assert smoothing is not None
     counts = state.data.submodels[0]
     coefficients = counts.coefficients
+    smoothed = [x for smooth in coefficients.smooths for x in smooth.variables]
     notes = []
-    for x in dict.fromkeys(x for smooth in coefficients.smooths for x in smooth.variables):
+    for x in dict.fromkeys(smoothed):
         positions = [j for j in coefficients.using(x) if coefficients.blocks[j] == "gamma"]
         if not positions:
             continue
         leverages = _leverages(counts, smoothing, positions)
         if leverages.max() > NOTABLE_LEVERAGE:
-            value = state.data.variables[x][state.data.members(counts)].iloc[leverages.argmax()]
+            column = state.data.variables[x][state.data.members(counts)]
+            value = column.iloc[leverages.argmax()]
             place = f"{value:.6g}" if state.data.is_numeric(x) else value
             notes.append(
                 f"Sigma rests on very few rows near {x} = {place}. Tests and intervals for the "
@@ -91,7 +93,7 @@ def _leverages(data: Dataset, smoothing: Smoothing, positions: list[int]) -> Arr
 
     Leverages follow the variances of the rows' fitted values, and add up to the effective df.
     """
-    repeats = np.ones(len(data.y)) if data.frequencies is None else data.frequencies
+    repeats = data.frequencies_or_ones
     columns = data.columns_of(positions)
     columns = columns - np.average(columns, axis=0, weights=repeats)
     factor = smoothing.coefficient_factor[positions]
@@ -167,7 +169,7 @@ def _pattern(influence: PartInfluence, label: str, x: Array) -> tuple[float, int
     multipliers = np.vecdot(columns[rows], columns[rows[first]][bands])
     cell_scores = influence.scores.cell_scores
     scores = (cell_scores.stretch if block == "gamma" else cell_scores.shift)[rows]
-    repeats = np.ones(len(rows)) if data.frequencies is None else data.frequencies[rows]
+    repeats = data.frequencies_or_ones[rows]
     squares = scores**2 / repeats
     # A band that by chance has no event understates its variance, so the mean square is a floor.
     floors = np.bincount(bands, multipliers**2 * repeats) * squares.sum() / repeats.sum()

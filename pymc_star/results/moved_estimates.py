@@ -13,8 +13,8 @@ from pymc_star.core.common import TINY, Array
 from pymc_star.data.coefficients import Coefficients
 from pymc_star.data.dataset import Dataset
 from pymc_star.data.smooths import Smooth
-from pymc_star.estimation.clusters import clusters_of_rows, lies_between
-from pymc_star.estimation.derivatives import weighted_totals
+from pymc_star.estimation.clusters import clusters_of_rows, lies_between, scaled_totals
+from pymc_star.estimation.derivatives import weighted_products
 from pymc_star.estimation.light_penalties import LightFit
 from pymc_star.estimation.smoothing import Smoothing
 from pymc_star.estimation.variance import square_root
@@ -78,15 +78,15 @@ def moved_curve_notes(
     """
     moved = []
     for smooth in smoothing.smooths:
-        own_variables = set(smooth.variables)
-        is_held = np.array([bool(own_variables & {*each.variables}) for each in smoothing.smooths])
+        is_held = np.array([_share_a_variable(smooth, other) for other in smoothing.smooths])
         if is_held.all():
             continue
         contrasts = _along_the_curve(data, smooth)
         light = LightFit.of(smoothing, coefficients, contrasts, is_held)
         shift = np.linalg.norm(light.shifts)
         error = np.linalg.norm(contrasts @ cov_factor)
-        if not shift > NOTABLE_SHIFT * error > 0:
+        is_shifted = error > 0 and shift > NOTABLE_SHIFT * error
+        if not is_shifted:
             continue
         share_in_bends = light.added_variances.sum() / light.variances.sum()
         if share_in_bends > _share_by_chance(data, smoothing, smooth.term):
@@ -96,10 +96,14 @@ def moved_curve_notes(
     return [f"With hardly any penalty on the other smooths, {' and '.join(moved)}. {_advice(data)}"]
 
 
+def _share_a_variable(smooth: Smooth, other: Smooth) -> bool:
+    """Return whether two smooths are curves of some same column of the data."""
+    return not set(smooth.variables).isdisjoint(other.variables)
+
+
 def _along_the_curve(data: Dataset, smooth: Smooth) -> Array:
     """Return contrasts whose squares add up to the curve's squares over the rows."""
-    columns = data.columns_of(smooth.positions)
-    products = columns.T @ (columns * data.case_weights_or_ones[:, None])
+    products = weighted_products(data.columns_of(smooth.positions), data.case_weights_or_ones)
     root = square_root(products).T
     contrasts = np.zeros((len(root), len(data.coefficients.columns)))
     contrasts[:, smooth.positions] = root
@@ -128,23 +132,20 @@ def _share_by_chance(data: Dataset, smoothing: Smoothing, term: str) -> float:
 def _r_squared_by_chance(n_columns: float, n_rows: float, significance: float) -> float:
     """Return the R-squared on unrelated columns that is significant."""
     n_columns = max(n_columns, 1)
-    return float(betainccinv(n_columns / 2, max(n_rows - n_columns - 1, 1) / 2, significance))
+    residual_df = max(n_rows - n_columns - 1, 1)
+    return float(betainccinv(n_columns / 2, residual_df / 2, significance))
 
 
 def _share_between(columns: Array, clusters: Array) -> float:
     """Return the share of the columns' squares that lies in the means of the clusters."""
-    sizes = np.bincount(clusters)
-    scaled_totals = weighted_totals(columns, 1 / np.sqrt(sizes[clusters]), clusters, len(sizes))
-    return float(np.sum(scaled_totals**2) / max(np.sum(columns**2), TINY))
+    between = np.sum(scaled_totals(columns, clusters) ** 2)
+    return float(between / max(np.sum(columns**2), TINY))
 
 
 def _multiplied_smooths(coefficients: Coefficients, term: str) -> Array:
     """Return which smooths have a `by` that is all that a term reads."""
     variables = set(coefficients.variables[term])
-    multipliers = [
-        set(coefficients.variables[smooth.term]).difference(smooth.variables)
-        for smooth in coefficients.smooths
-    ]
+    multipliers = [coefficients.by_variables(smooth) for smooth in coefficients.smooths]
     return np.array([variables <= by for by in multipliers])
 
 

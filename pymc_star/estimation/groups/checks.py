@@ -155,8 +155,7 @@ def _gram_matrix(patterns: list[Pattern], frequencies: Array) -> Array:
 def _check_covariance_patterns(data: Dataset, basis: EffectBasis) -> None:
     """Refuse variances that can change without changing any covariance of the rows."""
     patterns = _patterns(data, basis)
-    frequencies = np.ones(len(data.y)) if data.frequencies is None else data.frequencies
-    gram = _gram_matrix(patterns, frequencies)
+    gram = _gram_matrix(patterns, data.frequencies_or_ones)
     lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     shares = np.linalg.norm(vectors[:, values < DEPENDENT], axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_star.core.common import Array
 from pymc_star.core.linear_algebra import whitening_matrix
 from pymc_star.data.dataset import Dataset
-from pymc_star.estimation.clusters import clusters_of_rows, n_dimensions_between
+from pymc_star.estimation.clusters import clusters_of_rows, n_dimensions_between, scaled_totals
 from pymc_star.estimation.derivatives import weighted_totals
 from pymc_star.estimation.leverage import LEAST_LEFT
 from pymc_star.results.margins.robust.averages import RobustAverages
@@ -43,8 +43,7 @@ def _rests_on(quantity: RobustAverages, clusters: Array) -> Array:
     whitening = whitening_matrix(X.T @ X, DEPENDENT)
 
     # The whitened indicator of a cluster has the length 1 if the columns hold all of it.
-    sizes = np.bincount(clusters)
-    indicators = weighted_totals(X, 1 / np.sqrt(sizes[clusters]), clusters, len(sizes)) @ whitening
+    indicators = scaled_totals(X, clusters) @ whitening
     exact = indicators[np.vecdot(indicators, indicators) > 1 - LEAST_LEFT]
     if not len(exact):
         return np.zeros(len(quantity.rows), dtype=bool)

@@ -95,7 +95,7 @@ def _rests_on_a_thin_cell(quantity: RobustAverages) -> Array:
     """Return, for each row of the table, whether one of its averages lies in a thin cell."""
     data = quantity.data
     target = quantity.plan.target
-    n_observations = np.ones(len(data.y)) if data.frequencies is None else data.frequencies
+    n_observations = data.frequencies_or_ones
     if target.positive:
         n_observations = n_observations * (data.y > 0)
     # An event is a count above the least, or for a probability the rarer of its two outcomes.

@@ -28,7 +28,7 @@ def degrees_of_freedom(data: Dataset, sensitivity: Sensitivity) -> Array:
     """
     correction = sensitivity.correction
     weights = correction.residuals.weights
-    repeats = np.ones(len(weights)) if data.frequencies is None else data.frequencies
+    repeats = data.frequencies_or_ones
     left = np.maximum(1 - correction.leverage * weights / repeats, LEAST_LEFT)
     by_observation = 1 / repeats
     squares = np.zeros(sensitivity.cell_directions.shape[1])
